@@ -44,10 +44,10 @@ lint:
 	build/golangci-lint run
 
 generate:
-	$(GO) run ./internal/protogen
+	$(GO) run ./internal/dev/protogen
 
 check-generated:
-	$(GO) run ./internal/protogen -check
+	$(GO) run ./internal/dev/protogen -check
 
 footprint:
 	$(GO) build -o build/ ./cmd/eavid ./networks/footprint

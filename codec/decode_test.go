@@ -15,7 +15,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/eavid/eavid/codec"
-	"github.com/eavid/eavid/internal/forge"
+	"github.com/eavid/eavid/internal/dev/forge"
 )
 
 func forged(code *codec.Code, e *forge.Encoding) source { return source{code, e.Commitment, e.Run} }

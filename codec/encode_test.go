@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/eavid/eavid/codec"
-	"github.com/eavid/eavid/internal/forge"
+	"github.com/eavid/eavid/internal/dev/forge"
 	"github.com/eavid/eavid/merkle"
 )
 

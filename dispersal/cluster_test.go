@@ -10,7 +10,7 @@ import (
 
 	"github.com/eavid/eavid/codec"
 
-	"github.com/eavid/eavid/internal/disk/disktest"
+	"github.com/eavid/eavid/internal/dev/disktest"
 )
 
 // folderBytes adds up the files in a folder, or those that it can find while they are removed.

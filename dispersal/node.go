@@ -30,7 +30,7 @@ import (
 type Node struct {
 	committee *codec.Committee
 	store     *store.Store
-	gate      *transport.Gate
+	endpoint  *transport.Endpoint
 	scrubber  *scrub.Scrubber
 	engine    *engine.Engine
 	// stopped is closed once nothing uses the store any more.
@@ -154,7 +154,7 @@ func (n *Node) Stats() Stats {
 		KeptBytes: usage.Kept, SpareBytes: usage.Spare, PrunedBytes: usage.Pruned, FileBytes: usage.Files,
 		Repaired: n.scrubber.Repaired(),
 	}
-	stats.SentBytes, stats.ReceivedBytes = n.gate.Bytes()
+	stats.SentBytes, stats.ReceivedBytes = n.endpoint.Bytes()
 	for _, link := range n.engine.Links() {
 		stats.Members = append(stats.Members, MemberStats(link))
 	}

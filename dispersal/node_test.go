@@ -79,10 +79,10 @@ func TestBadArgumentsAreErrors(t *testing.T) {
 	require.ErrorIs(t, errorOf(node.Disperse(ctx, first.ID, nil)), ErrPassed)
 }
 
-func TestCallsWaitUntilTheyCanGoOnOrMustEnd(t *testing.T) {
+func TestRequestsWaitUntilTheyCanGoOnOrMustEnd(t *testing.T) {
 	c := newCluster(t, func(cfg *Config) { cfg.WindowBatches = 2 })
 	node, first, unknown := c.nodes[0], c.disperse(BatchID{}, 1), BatchID{Sequence: 5}
-	calls := []func(context.Context) error{
+	requests := []func(context.Context) error{
 		func(ctx context.Context) error { return errorOf(node.Disperse(ctx, unknown, nil)) },
 		func(ctx context.Context) error { return errorOf(node.Wait(ctx, unknown)) },
 		func(ctx context.Context) error {
@@ -91,10 +91,10 @@ func TestCallsWaitUntilTheyCanGoOnOrMustEnd(t *testing.T) {
 	}
 	cancelled, cancel := context.WithCancel(c.ctx)
 	cancel()
-	errs := make(chan error, len(calls)+1)
-	for _, call := range calls {
-		require.ErrorIs(t, call(cancelled), context.Canceled)
-		go func() { errs <- call(c.ctx) }()
+	errs := make(chan error, len(requests)+1)
+	for _, request := range requests {
+		require.ErrorIs(t, request(cancelled), context.Canceled)
+		go func() { errs <- request(c.ctx) }()
 	}
 
 	require.ErrorIs(t, errorOf(node.Disperse(cancelled, BatchID{Sequence: 1}, nil)), context.Canceled)
@@ -103,7 +103,7 @@ func TestCallsWaitUntilTheyCanGoOnOrMustEnd(t *testing.T) {
 	require.NoError(t, <-errs)
 
 	c.stop(0)
-	for range calls {
+	for range requests {
 		require.ErrorIs(t, <-errs, ErrClosed)
 	}
 	<-node.Done()

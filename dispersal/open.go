@@ -43,17 +43,17 @@ func open(cfg Config) (*Node, error) {
 		return nil, err
 	}
 	n.scrubber = scrub.New(n.store, logger)
-	n.gate, err = transport.OpenGate(transport.GateConfig{
+	n.endpoint, err = transport.OpenEndpoint(transport.EndpointConfig{
 		Key: cfg.Key, Listener: cfg.Listener, Network: network, Introduced: cfg.OnIntroduction, Logger: logger,
 	})
 	if err != nil {
 		return nil, errors.Join(err, n.store.Close())
 	}
 	n.engine, err = engine.Start(engine.Config{
-		Protocol: machineCfg, Gate: n.gate, Store: n.store, Damaged: n.scrubber.Report, Logger: logger,
+		Protocol: machineCfg, Endpoint: n.endpoint, Store: n.store, Damaged: n.scrubber.Report, Logger: logger,
 	})
 	if err != nil {
-		n.gate.Close()
+		n.endpoint.Close()
 		return nil, errors.Join(err, n.store.Close())
 	}
 	n.closeAll = sync.OnceValue(func() error {
@@ -74,5 +74,5 @@ func (n *Node) run() {
 		cancel()
 	}()
 	n.engine.Stop(n.scrubber.Run(ctx, n.engine.Retrieve))
-	n.gate.Close()
+	n.endpoint.Close()
 }

@@ -25,7 +25,7 @@ func (p *parts) openDispersal(context.Context) (err error) {
 	warnOfLargeHolders(chain, logger)
 	p.forwarder = forward.New(forward.Config{
 		Ledger: p.ledger, Mempool: p.mempool, Executor: p.executor, Address: p.address, Logger: logger,
-		Caller: func(peer transport.Peer) *transport.Caller { return p.keeper.Caller(peer) },
+		Client: func(peer transport.Peer) *transport.Client { return p.keeper.Client(peer) },
 	})
 	settings := p.cfg.EAVID
 	p.keeper, err = keeper.Open(keeper.Config{
@@ -34,7 +34,7 @@ func (p *parts) openDispersal(context.Context) (err error) {
 		Disk:                disk.OS(),
 		Dir:                 p.cfg.dataDir("fragments"),
 		Address:             p.address,
-		Gate:                transport.GateConfig{Key: p.tlsKey, Listener: p.listeners.dispersal, Introduced: p.app.Introduced},
+		Endpoint:            transport.EndpointConfig{Key: p.tlsKey, Listener: p.listeners.dispersal, Introduced: p.app.Introduced},
 		GuestConnections:    settings.FullNodeConnections,
 		GuestBytesPerSecond: settings.FullNodeBytesPerSecond,
 		Stagger:             settings.StaggeredSending,

@@ -43,7 +43,7 @@ func (*peerCheck) GetChannels() []*p2p.ChannelDescriptor {
 
 func (c *peerCheck) AddPeer(peer p2p.Peer) {
 	if chain := c.ledger.Chain(); chain != nil {
-		greeting := binary.BigEndian.AppendUint64(slices.Clone(chain.State().Charter.Origin[:]), uint64(c.base()))
+		greeting := binary.BigEndian.AppendUint64(slices.Clone(chain.State().Info.Origin[:]), uint64(c.base()))
 		peer.TrySend(p2p.Envelope{ChannelID: peerChannel, Message: &gogotypes.BytesValue{Value: greeting}})
 	}
 }
@@ -59,7 +59,7 @@ func (c *peerCheck) Receive(e p2p.Envelope) {
 	if chain == nil { // A state sync is under way.
 		return
 	}
-	origin, needed := chain.State().Charter.Origin[:], chain.Height()+1
+	origin, needed := chain.State().Info.Origin[:], chain.Height()+1
 	hasBlock := func(peer p2p.Peer) bool {
 		base, ok := peer.Get(peerBaseKey).(int64)
 		return ok && base <= needed

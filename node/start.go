@@ -176,9 +176,9 @@ func (p *parts) buildConsensus(ctx context.Context) error {
 		return err
 	}
 	p.addressGuessed = guessed
-	if chain := p.ledger.Chain(); p.ledger.Height() > 0 && chain.State().Charter.ChainID != p.genesis.Doc.ChainID {
+	if chain := p.ledger.Chain(); p.ledger.Height() > 0 && chain.State().Info.ChainID != p.genesis.Doc.ChainID {
 		return fmt.Errorf("the genesis file is of chain %q, but the data folder of chain %q",
-			p.genesis.Doc.ChainID, chain.State().Charter.ChainID)
+			p.genesis.Doc.ChainID, chain.State().Info.ChainID)
 	}
 	p.app, err = consensus.New(consensus.Config{
 		Ledger:   p.ledger,

@@ -39,7 +39,7 @@ func (c *Chain) Apply(txs [][]byte) (Effect, error) {
 	next.state.Ordering.Height++
 	next.state.Ordering.Lanes = slices.Clone(c.state.Ordering.Lanes)
 	effect := Effect{Chain: &next}
-	if len(c.state.Charter.Successors) > 0 {
+	if len(c.state.Info.Successors) > 0 {
 		err := next.turn(&effect)
 		return effect, err
 	}
@@ -69,15 +69,15 @@ func (c *Chain) Apply(txs [][]byte) (Effect, error) {
 	if c.state.Params.RetainHeights > 0 {
 		next.settle(votes)
 	}
-	if len(votes.Target) > 0 {
-		next.follow(votes.Target, &effect)
+	if len(votes.Reconfig) > 0 {
+		next.follow(votes.Reconfig, &effect)
 	}
 	return effect, nil
 }
 
 // Idle reports whether the block does nothing that anyone waits for.
 func (e Effect) Idle() bool {
-	return len(e.Batches) == 0 && !e.Recorded && e.Chain.Height() > e.Chain.state.Charter.PausedUntil
+	return len(e.Batches) == 0 && !e.Recorded && e.Chain.Height() > e.Chain.state.Info.PausedUntil
 }
 
 // settle notes what the voters have executed. Earlier votes count too, or one slow validator in each

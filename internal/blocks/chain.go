@@ -40,7 +40,7 @@ func New(g Genesis) (*Chain, error) {
 	if err != nil {
 		return nil, err
 	}
-	start := pb.Target{Members: members, Consensus: g.Consensus.ToProto()}
+	start := pb.Reconfig{Members: members, Consensus: g.Consensus.ToProto()}
 	roster, attestations, err := fit(g.Params, start)
 	if err != nil {
 		return nil, err
@@ -50,7 +50,7 @@ func New(g Genesis) (*Chain, error) {
 		Ordering:   pb.Ordering{Height: g.InitialHeight - 1, Lanes: make([]pb.Lane, len(members))},
 		Committee:  pb.Committee{Members: members, MaxAttestations: attestations, FirstHeight: g.InitialHeight},
 		Params:     g.Params,
-		Charter: pb.Charter{
+		Info: pb.ChainInfo{
 			Version: Version, ChainID: g.ChainID, InitialHeight: g.InitialHeight, Consensus: start.Consensus,
 			Origin: pb.Sum("eavid origin", pb.Encode(&g.Params), pb.Encode(&start), g.AppHash),
 		},
@@ -59,11 +59,11 @@ func New(g Genesis) (*Chain, error) {
 
 // Load returns the chain with a stored state.
 func Load(state pb.State) (*Chain, error) {
-	if state.Charter.Version != Version || len(state.Ordering.Lanes) != len(state.Committee.Members) {
+	if state.Info.Version != Version || len(state.Ordering.Lanes) != len(state.Committee.Members) {
 		return nil, fmt.Errorf("a state of version %d with %d lanes for %d validators",
-			state.Charter.Version, len(state.Ordering.Lanes), len(state.Committee.Members))
+			state.Info.Version, len(state.Ordering.Lanes), len(state.Committee.Members))
 	}
-	roster, _, err := fit(state.Params, pb.Target{Members: state.Committee.Members, Consensus: state.Charter.Consensus})
+	roster, _, err := fit(state.Params, pb.Reconfig{Members: state.Committee.Members, Consensus: state.Info.Consensus})
 	if err != nil {
 		return nil, err
 	}
@@ -83,9 +83,9 @@ func (c *Chain) Epoch() uint64 { return c.state.Committee.Epoch }
 func (c *Chain) RetainedHeight() int64 {
 	s := &c.state
 	if s.Params.RetainHeights == 0 {
-		return s.Charter.InitialHeight
+		return s.Info.InitialHeight
 	}
-	return max(s.Charter.InitialHeight, min(s.Ordering.SettledHeight, s.Checkpoint.Height)-s.Params.RetainHeights+1)
+	return max(s.Info.InitialHeight, min(s.Ordering.SettledHeight, s.Checkpoint.Height)-s.Params.RetainHeights+1)
 }
 
 // Next returns the first unordered id of a lane. Its generation is 0 until the lane has opened.

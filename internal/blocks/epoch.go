@@ -10,30 +10,30 @@ import (
 // ends the epoch. Both H+1 and H+2 follow a precommit of the old set, and have no votes.
 
 // paused reports whether the next block can have no votes.
-func (c *Chain) paused() bool { return c.Height() < c.state.Charter.PausedUntil }
+func (c *Chain) paused() bool { return c.Height() < c.state.Info.PausedUntil }
 
-// follow takes one step towards a target. One that is out of reach is passed over.
+// follow takes one step towards a reconfiguration. One that is out of reach is passed over.
 func (c *Chain) follow(encoded []byte, effect *Effect) {
-	var target pb.Target
-	charter, from := &c.state.Charter, c.Target()
-	if target.Unmarshal(encoded) != nil || target.Height <= charter.TargetHeight {
+	var reconfig pb.Reconfig
+	info, from := &c.state.Info, c.Reconfig()
+	if reconfig.Unmarshal(encoded) != nil || reconfig.Height <= info.ReconfigHeight {
 		return
 	}
-	next, err := step(c.state.Params, from, target)
-	if err != nil || sameMembers(next, target) && sameConsensus(next, target) {
-		charter.TargetHeight = target.Height
+	next, err := step(c.state.Params, from, reconfig)
+	if err != nil || sameMembers(next, reconfig) && sameConsensus(next, reconfig) {
+		info.ReconfigHeight = reconfig.Height
 	}
 	switch {
 	case err != nil:
 	case !sameConsensus(from, next):
 		// The limit on extensions may change, and those for this block were checked against the old.
 		_, c.state.Committee.MaxAttestations, _ = fit(c.state.Params, next) // It has passed in step.
-		charter.Consensus, charter.PausedUntil = next.Consensus, c.Height()+1
+		info.Consensus, info.PausedUntil = next.Consensus, c.Height()+1
 		update := next.Consensus
 		update.Abci = nil
 		effect.Consensus = &update
 	case !sameMembers(from, next):
-		charter.Successors, charter.PausedUntil = next.Members, c.Height()+2
+		info.Successors, info.PausedUntil = next.Members, c.Height()+2
 		effect.Validators = difference(from.Members, next.Members)
 	}
 }
@@ -42,7 +42,7 @@ func (c *Chain) follow(encoded []byte, effect *Effect) {
 // in a new generation. Those that join can be recorded only from what they sign from now on.
 func (c *Chain) turn(effect *Effect) error {
 	s := &c.state
-	roster, attestations, err := fit(s.Params, pb.Target{Members: s.Charter.Successors, Consensus: s.Charter.Consensus})
+	roster, attestations, err := fit(s.Params, pb.Reconfig{Members: s.Info.Successors, Consensus: s.Info.Consensus})
 	if err != nil {
 		return fmt.Errorf("the next committee: %w", err)
 	}
@@ -58,8 +58,8 @@ func (c *Chain) turn(effect *Effect) error {
 		}
 	}
 	s.Committee = pb.Committee{
-		Epoch: c.Epoch() + 1, Members: s.Charter.Successors, MaxAttestations: attestations, FirstHeight: c.Height() + 1,
+		Epoch: c.Epoch() + 1, Members: s.Info.Successors, MaxAttestations: attestations, FirstHeight: c.Height() + 1,
 	}
-	c.Roster, s.Ordering.Lanes, s.Charter.Successors = roster, lanes, nil
+	c.Roster, s.Ordering.Lanes, s.Info.Successors = roster, lanes, nil
 	return nil
 }

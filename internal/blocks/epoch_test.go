@@ -14,34 +14,36 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/eavid/eavid/internal/blocks"
-	"github.com/eavid/eavid/internal/blocks/blockstest"
+	"github.com/eavid/eavid/internal/dev/blockstest"
 	"github.com/eavid/eavid/internal/pb"
 )
 
-func (c *chain) targets() pb.Targets { return pb.Targets{Issued: c.Target(), Wanted: c.Target()} }
+func (c *chain) reconfigs() pb.Reconfigs {
+	return pb.Reconfigs{Issued: c.Reconfig(), Wanted: c.Reconfig()}
+}
 
 func updating(updates ...abci.ValidatorUpdate) *abci.ResponseFinalizeBlock {
 	return &abci.ResponseFinalizeBlock{ValidatorUpdates: updates}
 }
 
-func wanting(target pb.Target) []byte {
-	return pb.Encode(&pb.Extension{Version: blocks.Version, Target: blocks.TargetDigest(pb.Encode(&target))})
+func wanting(reconfig pb.Reconfig) []byte {
+	return pb.Encode(&pb.Extension{Version: blocks.Version, Reconfig: blocks.ReconfigDigest(pb.Encode(&reconfig))})
 }
 
-func (c *chain) offer(target pb.Target, extensions ...[]byte) blocks.Effect {
-	return c.decide(c.Propose(0, c.commit(extensions...), nil, &target))
+func (c *chain) offer(reconfig pb.Reconfig, extensions ...[]byte) blocks.Effect {
+	return c.decide(c.Propose(0, c.commit(extensions...), nil, &reconfig))
 }
 
 func TestAnEpochEndsTwoBlocksAfterItsUpdatesAreAttested(t *testing.T) {
 	c := open(t, four())
 	c.block(c.all(claim(c.batch(0, 0), c.batch(1, 0), c.batch(2, 0), c.batch(3, 0)))...)
 	updates := []abci.ValidatorUpdate{blockstest.Update("new", 2), blockstest.Update("validator 0", 0)}
-	targets, _, err := blocks.NextTargets(c.State().Params, c.targets(), 1, updating(updates...))
+	reconfigs, _, err := blocks.NextReconfigs(c.State().Params, c.reconfigs(), 1, updating(updates...))
 	require.NoError(t, err)
-	target, old := targets.Issued, c.Chain
+	reconfig, old := reconfigs.Issued, c.Chain
 
-	require.Empty(t, c.offer(target, wanting(target), claim(), claim()).Validators, "one vote is not over a third")
-	require.Equal(t, updates, c.offer(target, wanting(target), wanting(target), claim()).Validators)
+	require.Empty(t, c.offer(reconfig, wanting(reconfig), claim(), claim()).Validators, "one vote is not over a third")
+	require.Equal(t, updates, c.offer(reconfig, wanting(reconfig), wanting(reconfig), claim()).Validators)
 	require.Equal(t, claim(), c.Attest([]pb.Batch{c.batch(0, 0)}, blocks.Work{}))
 	votes := open(t, four())
 	require.ErrorContains(t, c.Verify(votes.Propose(0, votes.commit(votes.all(claim())...), nil, nil)), "follows an update")
@@ -65,19 +67,19 @@ func TestAnEpochEndsTwoBlocksAfterItsUpdatesAreAttested(t *testing.T) {
 	}
 	require.Nil(t, c.Propose(0, c.commit(c.all(claim())...), nil, nil), "the last commit is the old committee's")
 	c.decide(nil)
-	require.Empty(t, c.offer(target, c.all(wanting(target))...).Validators, "a target counts once")
+	require.Empty(t, c.offer(reconfig, c.all(wanting(reconfig))...).Validators, "a reconfiguration counts once")
 }
 
-func TestTargetsAreIssuedNoOftenerThanTheInterval(t *testing.T) {
+func TestReconfigsAreIssuedNoOftenerThanTheInterval(t *testing.T) {
 	c := start(t, four())
-	targets, issued := c.targets(), map[int64]int{}
+	reconfigs, issued := c.reconfigs(), map[int64]int{}
 	for height := int64(1); height <= 20; height++ {
 		response := updating()
 		if height >= 3 && height <= 9 {
 			response = updating(blockstest.Update(fmt.Sprint(height), 1))
 		}
-		targets, _, _ = blocks.NextTargets(c.State().Params, targets, height, response)
-		issued[targets.Issued.Height] = len(targets.Issued.Members)
+		reconfigs, _, _ = blocks.NextReconfigs(c.State().Params, reconfigs, height, response)
+		issued[reconfigs.Issued.Height] = len(reconfigs.Issued.Members)
 	}
 	require.Equal(t, map[int64]int{0: 4, 3: 5, 8: 10, 13: 11}, issued)
 }
@@ -100,28 +102,28 @@ func TestUpdatesThatWouldHaltTheChainAreLeftOut(t *testing.T) {
 		"block.max_bytes":   params(cmtproto.ConsensusParams{Block: &cmtproto.BlockParams{MaxBytes: 1<<20 + 1000}}),
 		"MaxAgeNumBlocks":   params(cmtproto.ConsensusParams{Evidence: &cmtproto.EvidenceParams{}}),
 	} {
-		targets, changed, err := blocks.NextTargets(c.State().Params, c.targets(), 1, response)
+		reconfigs, changed, err := blocks.NextReconfigs(c.State().Params, c.reconfigs(), 1, response)
 		require.ErrorContains(t, err, reason)
 		require.False(t, changed)
-		require.Equal(t, c.targets(), targets)
+		require.Equal(t, c.reconfigs(), reconfigs)
 	}
-	_, changed, err := blocks.NextTargets(c.State().Params, c.targets(), 1,
+	_, changed, err := blocks.NextReconfigs(c.State().Params, c.reconfigs(), 1,
 		params(cmtproto.ConsensusParams{Abci: &cmtproto.ABCIParams{VoteExtensionsEnableHeight: 99}}))
 	require.NoError(t, err)
 	require.False(t, changed, "extensions stay as they are")
 }
 
-func TestATargetMustFitTheBlockOfEachStep(t *testing.T) {
+func TestAReconfigMustFitTheBlockOfEachStep(t *testing.T) {
 	c := start(t, four())
 	response := updating(blockstest.Update("new", 1))
 	response.ConsensusParamUpdates = &cmtproto.ConsensusParams{
 		Block:     &cmtproto.BlockParams{MaxBytes: 1<<20 + 150_000},
 		Validator: &cmtproto.ValidatorParams{PubKeyTypes: slices.Repeat([]string{"ed25519"}, 5000)},
 	}
-	targets, _, err := blocks.NextTargets(c.State().Params, c.targets(), 1, response)
+	reconfigs, _, err := blocks.NextReconfigs(c.State().Params, c.reconfigs(), 1, response)
 	require.ErrorContains(t, err, "a block has room for")
-	c.offer(targets.Issued, c.all(wanting(targets.Issued))...)
-	require.Equal(t, targets.Issued.Height, c.State().Charter.TargetHeight)
+	c.offer(reconfigs.Issued, c.all(wanting(reconfigs.Issued))...)
+	require.Equal(t, reconfigs.Issued.Height, c.State().Info.ReconfigHeight)
 }
 
 var secpUpdate = abci.ValidatorUpdate{
@@ -133,7 +135,7 @@ func TestCometBFTAcceptsWhateverTheAppAsksFor(t *testing.T) {
 	names := []string{"validator 0", "validator 1", "validator 2", "validator 3", "a", "b", "c"}
 	rapid.Check(t, func(t *rapid.T) {
 		c := start(t, four())
-		targets, consensus, set := c.targets(), c.Genesis.Consensus, validatorSet(t, c.Target())
+		reconfigs, consensus, set := c.reconfigs(), c.Genesis.Consensus, validatorSet(t, c.Reconfig())
 		for height := int64(5); height <= 30; height += 5 {
 			response := &abci.ResponseFinalizeBlock{ConsensusParamUpdates: rapid.SampledFrom([]*cmtproto.ConsensusParams{
 				nil, nil,
@@ -147,10 +149,10 @@ func TestCometBFTAcceptsWhateverTheAppAsksFor(t *testing.T) {
 				response.ValidatorUpdates = append(response.ValidatorUpdates,
 					blockstest.Update(rapid.SampledFrom(names).Draw(t, "name"), stake))
 			}
-			targets, _, _ = blocks.NextTargets(c.State().Params, targets, height, response)
-			for blocksLeft := 7; c.State().Charter.TargetHeight < targets.Issued.Height || c.Height() < c.State().Charter.PausedUntil; blocksLeft-- {
+			reconfigs, _, _ = blocks.NextReconfigs(c.State().Params, reconfigs, height, response)
+			for blocksLeft := 7; c.State().Info.ReconfigHeight < reconfigs.Issued.Height || c.Height() < c.State().Info.PausedUntil; blocksLeft-- {
 				require.Positive(t, blocksLeft)
-				effect := c.offer(targets.Issued, c.all(wanting(targets.Issued))...)
+				effect := c.offer(reconfigs.Issued, c.all(wanting(reconfigs.Issued))...)
 				c.Follow(c.Chain, names...)
 				changes, err := types.PB2TM.ValidatorUpdates(effect.Validators)
 				require.NoError(t, err)
@@ -163,16 +165,16 @@ func TestCometBFTAcceptsWhateverTheAppAsksFor(t *testing.T) {
 				consensus = consensus.Update(effect.Consensus)
 				require.NoError(t, consensus.ValidateBasic())
 			}
-			require.Equal(t, validatorSet(t, targets.Issued).Hash(), set.Hash())
-			require.Equal(t, validatorSet(t, c.Target()).Hash(), set.Hash())
-			require.Equal(t, targets.Issued.Consensus, consensus.ToProto())
+			require.Equal(t, validatorSet(t, reconfigs.Issued).Hash(), set.Hash())
+			require.Equal(t, validatorSet(t, c.Reconfig()).Hash(), set.Hash())
+			require.Equal(t, reconfigs.Issued.Consensus, consensus.ToProto())
 		}
 	})
 }
 
-func validatorSet(t require.TestingT, target pb.Target) *types.ValidatorSet {
+func validatorSet(t require.TestingT, reconfig pb.Reconfig) *types.ValidatorSet {
 	var updates []abci.ValidatorUpdate
-	for _, member := range target.Members {
+	for _, member := range reconfig.Members {
 		updates = append(updates, abci.ValidatorUpdate{PubKey: member.PubKey, Power: member.Stake})
 	}
 	validators, err := types.PB2TM.ValidatorUpdates(updates)

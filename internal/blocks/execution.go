@@ -30,18 +30,20 @@ func ResponseHashes(response *abci.ResponseFinalizeBlock) (results, updates pb.H
 	return pb.Sum("eavid results", encoded), pb.Sum("eavid updates", pb.Encode(&onlyUpdates))
 }
 
-// CarryHash returns the hash of what execution takes to the next height.
-func CarryHash(carry pb.Carry) pb.Hash { return pb.Sum("eavid carry", pb.Encode(&carry)) }
+// ExecStateHash returns the hash of what execution takes to the next height.
+func ExecStateHash(execState pb.ExecState) pb.Hash {
+	return pb.Sum("eavid carry", pb.Encode(&execState))
+}
 
 // ExecutionDigest returns the digest of the height after previous. It takes hashes, so that the app
 // hash can be shown without the results.
-func ExecutionDigest(previous pb.Execution, appHash []byte, results, updates, carry pb.Hash) pb.Hash {
-	return pb.Sum("eavid execution", pb.Encode(&previous), appHash, results[:], updates[:], carry[:])
+func ExecutionDigest(previous pb.Execution, appHash []byte, results, updates, execState pb.Hash) pb.Hash {
+	return pb.Sum("eavid execution", pb.Encode(&previous), appHash, results[:], updates[:], execState[:])
 }
 
 // ReceiptDigest returns the digest that a receipt's other fields make up.
 func ReceiptDigest(previous pb.Execution, r *pb.Receipt) pb.Hash {
-	return ExecutionDigest(previous, r.AppHash, r.ResultsHash, r.UpdatesHash, CarryHash(r.Carry))
+	return ExecutionDigest(previous, r.AppHash, r.ResultsHash, r.UpdatesHash, ExecStateHash(r.ExecState))
 }
 
 func compareExecutions(a, b pb.Execution) int {

@@ -24,8 +24,8 @@ type Work struct {
 	// Height is the last that it has executed, and Executions those above the checkpoint, rising.
 	Height     int64
 	Executions []pb.Execution
-	// Target is the first that it has issued above the chain's target height, or nil.
-	Target *pb.Target
+	// Reconfig is the first that it has issued above the chain's reconfiguration height, or nil.
+	Reconfig *pb.Reconfig
 }
 
 // Attest returns the extension of a precommit for the block that leads to c. It takes the batches
@@ -53,8 +53,8 @@ func (c *Chain) Attest(completed []pb.Batch, work Work) []byte {
 	extension.Executions = slices.DeleteFunc(slices.Clone(work.Executions), func(e pb.Execution) bool {
 		return e.Height <= c.state.Checkpoint.Height || e.Height > c.state.Checkpoint.Height+MaxExecutions
 	})
-	if t := work.Target; t != nil && t.Height > c.state.Charter.TargetHeight && t.Height <= c.state.Checkpoint.Height {
-		extension.Target = TargetDigest(pb.Encode(t))
+	if t := work.Reconfig; t != nil && t.Height > c.state.Info.ReconfigHeight && t.Height <= c.state.Checkpoint.Height {
+		extension.Reconfig = ReconfigDigest(pb.Encode(t))
 	}
 	if c.state.Params.RetainHeights > 0 {
 		extension.ExecutedHeight = work.Height
@@ -87,12 +87,12 @@ func (c *Chain) checkExtension(member int, e *pb.Extension) error {
 	switch {
 	case e.Version != Version:
 		return fmt.Errorf("an extension of version %d, want %d", e.Version, Version)
-	case e.Identity != nil && (len(e.Batches)+len(e.Executions)+len(e.Target) > 0 || e.ExecutedHeight != 0):
+	case e.Identity != nil && (len(e.Batches)+len(e.Executions)+len(e.Reconfig) > 0 || e.ExecutedHeight != 0):
 		return errors.New("an extension with both an identity and attestations")
 	case e.Identity != nil:
 		return c.checkIdentity(member, e.Identity)
-	case len(e.Target) != 0 && len(e.Target) != len(pb.Hash{}) || e.ExecutedHeight < 0:
-		return errors.New("an extension with a malformed target or height")
+	case len(e.Reconfig) != 0 && len(e.Reconfig) != len(pb.Hash{}) || e.ExecutedHeight < 0:
+		return errors.New("an extension with a malformed reconfiguration or height")
 	case int64(len(e.Batches)) > c.state.Committee.MaxAttestations:
 		return fmt.Errorf("an extension with %d batches, limit %d", len(e.Batches), c.state.Committee.MaxAttestations)
 	case len(e.Executions) > MaxExecutions:
@@ -125,7 +125,7 @@ func SignBytes(chainID string, height int64, round int32, extension []byte) []by
 }
 
 func (c *Chain) checkSignature(member int, height int64, round int32, extension, signature []byte) error {
-	if !c.keys[member].VerifySignature(SignBytes(c.state.Charter.ChainID, height, round, extension), signature) {
+	if !c.keys[member].VerifySignature(SignBytes(c.state.Info.ChainID, height, round, extension), signature) {
 		return fmt.Errorf("the signature is not one for height %d, round %d", height, round)
 	}
 	return nil

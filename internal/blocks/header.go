@@ -16,7 +16,7 @@ import (
 const stateParts = 5
 
 func partsOf(s *pb.State) [stateParts]pb.Message {
-	return [...]pb.Message{&s.Checkpoint, &s.Ordering, &s.Committee, &s.Params, &s.Charter}
+	return [...]pb.Message{&s.Checkpoint, &s.Ordering, &s.Committee, &s.Params, &s.Info}
 }
 
 // Parts returns the state as the leaves under the app hash.

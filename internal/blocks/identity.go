@@ -52,7 +52,7 @@ func (c *Chain) checkIdentity(member int, identity *pb.Identity) error {
 		return fmt.Errorf("a first sequence number of %d, limit %d", identity.FirstSequence, int64(math.MaxInt64))
 	}
 	if len(identity.NodeKey) != ed25519.PublicKeySize ||
-		!ed25519.Verify(identity.NodeKey, nodeKeyClaim(c.state.Charter.ChainID, c.addresses[member]), identity.NodeKeyProof) {
+		!ed25519.Verify(identity.NodeKey, nodeKeyClaim(c.state.Info.ChainID, c.addresses[member]), identity.NodeKeyProof) {
 		return errors.New("the node key has not agreed to stand for this validator")
 	}
 	return nil

@@ -23,8 +23,8 @@ const (
 	signatureBytes   = 3400 // CometBFT's longest, ML-DSA-65, with the fields around it.
 	maxAddressBytes  = 261  // A DNS name and a port.
 
-	// targetShare is the part of a block's room, one in so many, that is set aside for a Target.
-	targetShare = 4
+	// reconfigShare is the part of a block's room, one in so many, that is set aside for a Reconfig.
+	reconfigShare = 4
 
 	minBatchBytes         = 64 // Room for a transaction.
 	maxDuplicateWindowTxs = 50_000_000
@@ -33,7 +33,7 @@ const (
 
 // fit checks that a chain can run with some validators and consensus parameters, and returns their
 // roster and how many batches an extension may then hold.
-func fit(params pb.Params, t pb.Target) (*Roster, int64, error) {
+func fit(params pb.Params, t pb.Reconfig) (*Roster, int64, error) {
 	if c := &t.Consensus; c.Block == nil || c.Evidence == nil || c.Validator == nil || c.Version == nil {
 		return nil, 0, errors.New("the consensus parameters are incomplete")
 	}
@@ -53,7 +53,7 @@ func fit(params pb.Params, t pb.Target) (*Roster, int64, error) {
 
 // room returns the bytes for transactions in a block that is full of evidence. It is
 // types.MaxDataBytes, which panics if there are none, less the transaction's own length prefix.
-func room(t pb.Target) int64 {
+func room(t pb.Reconfig) int64 {
 	size := t.Consensus.Block.MaxBytes
 	if size == -1 {
 		size = types.MaxBlockSizeBytes
@@ -87,7 +87,7 @@ func checkParams(p pb.Params, code *codec.Code) error {
 	return nil
 }
 
-// votesBytes bounds a block's transaction, less its target, when no two extensions have anything in
+// votesBytes bounds a block's transaction, less its reconfiguration, when no two extensions have anything in
 // common.
 func votesBytes(members, attestations int64) int64 {
 	entry := attestationBytes + int64(bitmapBytes(int(members)))
@@ -95,12 +95,12 @@ func votesBytes(members, attestations int64) int64 {
 }
 
 // attestationLimit returns how many batches an extension may hold so that those of all members fit
-// in room bytes, beside a target. There must be room for one batch of each lane, or one could starve.
+// in room bytes, beside a reconfiguration. There must be room for one batch of each lane, or one could starve.
 func attestationLimit(members, room int64) (int64, error) {
-	if need := votesBytes(members, members)*targetShare/(targetShare-1) + 1; room < need {
+	if need := votesBytes(members, members)*reconfigShare/(reconfigShare-1) + 1; room < need {
 		return 0, fmt.Errorf("blocks leave %d bytes for transactions, and the votes of %d validators need %d: "+
 			"raise consensus_params.block.max_bytes", room, members, need)
 	}
 	fixed := votesBytes(members, 0)
-	return min((room-room/targetShare-fixed)/(votesBytes(members, 1)-fixed), maxAttestations), nil
+	return min((room-room/reconfigShare-fixed)/(votesBytes(members, 1)-fixed), maxAttestations), nil
 }

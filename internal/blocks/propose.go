@@ -18,8 +18,8 @@ type SignedExtension struct {
 // Propose returns the transactions of the next block: one with the votes, or none if the usable
 // extensions come from too little stake. It checks each extension, since CometBFT skips that for
 // precommits that arrive after the commit. Introductions must have passed CheckIntroduction. The
-// target is the proposer's next, if it has one, and goes in only if the votes attest it.
-func (c *Chain) Propose(round int32, commit []SignedExtension, introductions []pb.Introduction, target *pb.Target) [][]byte {
+// reconfiguration is the proposer's next, if it has one, and goes in only if the votes attest it.
+func (c *Chain) Propose(round int32, commit []SignedExtension, introductions []pb.Introduction, reconfig *pb.Reconfig) [][]byte {
 	if c.paused() {
 		return nil
 	}
@@ -37,7 +37,7 @@ func (c *Chain) Propose(round int32, commit []SignedExtension, introductions []p
 		}
 		votes.Voters = append(votes.Voters, pb.Votes_Voter{
 			Validator: uint32(signed.Member), Signature: signed.Signature, Identity: extension.Identity,
-			Target: extension.Target, ExecutedHeight: extension.ExecutedHeight,
+			Reconfig: extension.Reconfig, ExecutedHeight: extension.ExecutedHeight,
 		})
 		extensions = append(extensions, extension)
 		stake += c.committee.Stake(signed.Member)
@@ -65,9 +65,9 @@ func (c *Chain) Propose(round int32, commit []SignedExtension, introductions []p
 	votes.Introductions = slices.CompactFunc(votes.Introductions, func(a, b pb.Introduction) bool {
 		return compareIntroductions(a, b) == 0
 	})
-	if target != nil {
-		if votes.Target = pb.Encode(target); c.checkTarget(&votes) != nil {
-			votes.Target = nil
+	if reconfig != nil {
+		if votes.Reconfig = pb.Encode(reconfig); c.checkReconfig(&votes) != nil {
+			votes.Reconfig = nil
 		}
 	}
 	return [][]byte{pb.Encode(&votes)}

@@ -12,7 +12,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/eavid/eavid/internal/blocks"
-	"github.com/eavid/eavid/internal/blocks/blockstest"
+	"github.com/eavid/eavid/internal/dev/blockstest"
 	"github.com/eavid/eavid/internal/pb"
 )
 
@@ -41,7 +41,7 @@ func TestTheLargestVotesFitABlock(t *testing.T) {
 			require.Len(t, votes.Batches, tc.members*int(c.State().Committee.MaxAttestations))
 			require.Len(t, c.decide(txs).Opened, tc.members)
 			const longerSignature = 3309 - 64 // ML-DSA-65's, which the limit allows for.
-			require.LessOrEqual(t, int64(len(txs[0])+2*tc.members*longerSignature), tc.room*3/4, "a quarter is for a target")
+			require.LessOrEqual(t, int64(len(txs[0])+2*tc.members*longerSignature), tc.room*3/4, "a quarter is for a reconfiguration")
 		})
 	}
 }
@@ -49,7 +49,7 @@ func TestTheLargestVotesFitABlock(t *testing.T) {
 // largestExtension is full, has the longest numbers, and shares nothing with another member's.
 func (c *chain) largestExtension(member int) []byte {
 	e, own := pb.Extension{Version: blocks.Version, ExecutedHeight: math.MaxInt64}, pb.Hash{byte(member)}
-	e.Target = own[:]
+	e.Reconfig = own[:]
 	size := uint32(c.Committee().Code().FragmentSize(int(c.State().Params.MaxBatchBytes)))
 	for i := range uint64(c.State().Committee.MaxAttestations) {
 		id := pb.BatchID{Lane: uint32(c.Committee().Size() - 1), Generation: math.MaxUint64, Sequence: 1<<63 + i}

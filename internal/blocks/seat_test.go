@@ -8,7 +8,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/eavid/eavid/internal/blocks"
-	"github.com/eavid/eavid/internal/blocks/blockstest"
+	"github.com/eavid/eavid/internal/dev/blockstest"
 	"github.com/eavid/eavid/internal/pb"
 )
 

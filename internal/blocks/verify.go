@@ -33,7 +33,7 @@ func (c *Chain) Verify(txs [][]byte) error {
 	for i, voter := range votes.Voters {
 		member, extension := int(voter.Validator), &extensions[i]
 		extension.Version, extension.Identity = Version, voter.Identity
-		extension.Target, extension.ExecutedHeight = voter.Target, voter.ExecutedHeight
+		extension.Reconfig, extension.ExecutedHeight = voter.Reconfig, voter.ExecutedHeight
 		err := c.checkExtension(member, extension)
 		if err == nil {
 			err = c.checkSignature(member, c.Height(), votes.Round, pb.Encode(extension), voter.Signature)
@@ -63,7 +63,7 @@ func (c *Chain) parseVotes(txs [][]byte) (*pb.Votes, error) {
 		return nil, errors.New("votes in a block that follows an update of the validators or the parameters")
 	}
 	members, attestations := int64(len(c.keys)), c.state.Committee.MaxAttestations
-	if limit := votesBytes(members, attestations) + room(c.Target())/targetShare; int64(len(txs[0])) > limit {
+	if limit := votesBytes(members, attestations) + room(c.Reconfig())/reconfigShare; int64(len(txs[0])) > limit {
 		return nil, fmt.Errorf("votes of %d bytes, limit %d", len(txs[0]), limit)
 	}
 	if err := pb.Decode(txs[0], votes, int(3+members*(2+attestations+MaxExecutions))); err != nil {
@@ -78,23 +78,23 @@ func (c *Chain) parseVotes(txs [][]byte) (*pb.Votes, error) {
 	if err := errors.Join(c.checkVoters(votes), checkAttested(votes)); err != nil {
 		return nil, err
 	}
-	return votes, c.checkTarget(votes)
+	return votes, c.checkReconfig(votes)
 }
 
-// checkTarget needs valid voters.
-func (c *Chain) checkTarget(votes *pb.Votes) error {
-	if len(votes.Target) == 0 {
+// checkReconfig needs valid voters.
+func (c *Chain) checkReconfig(votes *pb.Votes) error {
+	if len(votes.Reconfig) == 0 {
 		return nil
 	}
-	digest := TargetDigest(votes.Target)
+	digest := ReconfigDigest(votes.Reconfig)
 	var stake int64
 	for _, voter := range votes.Voters {
-		if bytes.Equal(voter.Target, digest) {
+		if bytes.Equal(voter.Reconfig, digest) {
 			stake += c.committee.Stake(int(voter.Validator))
 		}
 	}
-	if !c.committee.OverOneThird(stake) || int64(len(votes.Target)) > room(c.Target())/targetShare-attestationBytes {
-		return errors.New("a target that is too large, or that no third of the stake attests")
+	if !c.committee.OverOneThird(stake) || int64(len(votes.Reconfig)) > room(c.Reconfig())/reconfigShare-attestationBytes {
+		return errors.New("a reconfiguration that is too large, or that no third of the stake attests")
 	}
 	return nil
 }

@@ -11,8 +11,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/disk"
-	"github.com/eavid/eavid/internal/disk/disktest"
 	"github.com/eavid/eavid/internal/pb"
 )
 

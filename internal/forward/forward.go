@@ -45,7 +45,7 @@ type Config struct {
 	Executor Executor
 	// Address is that of this node's validator key.
 	Address []byte
-	Caller  func(transport.Peer) *transport.Caller
+	Client  func(transport.Peer) *transport.Client
 	Logger  log.Logger
 }
 
@@ -91,9 +91,9 @@ func (f *Forwarder) Run(ctx context.Context) error {
 func (f *Forwarder) session(parent context.Context, chain *blocks.Chain, target int) error {
 	ctx, cancel := context.WithCancelCause(parent)
 	go func() { cancel(f.watch(ctx, chain.Epoch())) }()
-	caller, err := f.caller(chain, target)
+	client, err := f.client(chain, target)
 	if err == nil {
-		err = f.catchUp(ctx, chain, caller)
+		err = f.catchUp(ctx, chain, client)
 	}
 	for sequence := uint64(0); err == nil; sequence++ {
 		sequence = max(sequence, f.cfg.Mempool.FirstUnordered())
@@ -102,7 +102,7 @@ func (f *Forwarder) session(parent context.Context, chain *blocks.Chain, target 
 			err = nil
 		}
 		if len(txs) > 0 {
-			if txs, err = f.send(ctx, chain, caller, txs); len(txs) > 0 && err == nil {
+			if txs, err = f.send(ctx, chain, client, txs); len(txs) > 0 && err == nil {
 				f.appeal(ctx, chain, target, sequence, txs)
 			}
 		}
@@ -111,26 +111,26 @@ func (f *Forwarder) session(parent context.Context, chain *blocks.Chain, target 
 	return context.Cause(ctx)
 }
 
-func (f *Forwarder) caller(chain *blocks.Chain, member int) (*transport.Caller, error) {
+func (f *Forwarder) client(chain *blocks.Chain, member int) (*transport.Client, error) {
 	identity := f.cfg.Ledger.Chain().IdentityOf(chain.Address(member))
 	if identity == nil {
 		return nil, errors.New("it has not announced itself")
 	}
-	return f.cfg.Caller(transport.Peer{Key: identity.NodeKey, Address: identity.Address}), nil
+	return f.cfg.Client(transport.Peer{Key: identity.NodeKey, Address: identity.Address}), nil
 }
 
 // catchUp executes what the validator has, so that nothing is sent again that has executed meanwhile.
-func (f *Forwarder) catchUp(ctx context.Context, chain *blocks.Chain, caller *transport.Caller) error {
-	reply, err := caller.Call(ctx, &pb.Call{})
+func (f *Forwarder) catchUp(ctx context.Context, chain *blocks.Chain, client *transport.Client) error {
+	reply, err := client.Request(ctx, &pb.Request{})
 	if err != nil {
 		return err
 	}
-	if reply.Standing.Epoch != chain.Epoch() {
-		return fmt.Errorf("it is in epoch %d, and this node in %d", reply.Standing.Epoch, chain.Epoch())
+	if reply.Status.Epoch != chain.Epoch() {
+		return fmt.Errorf("it is in epoch %d, and this node in %d", reply.Status.Epoch, chain.Epoch())
 	}
 	brief, cancel := context.WithTimeout(ctx, syncTimeout)
 	defer cancel()
-	if _, err := f.cfg.Ledger.Entry(brief, reply.Standing.ExecutedHeight); err != nil {
+	if _, err := f.cfg.Ledger.Entry(brief, reply.Status.ExecutedHeight); err != nil {
 		return err
 	}
 	return f.cfg.Executor.AwaitCommitted(ctx, f.cfg.Ledger.Height())
@@ -153,13 +153,13 @@ func (f *Forwarder) watch(ctx context.Context, epoch uint64) error {
 }
 
 // send returns the transactions that the validator has refused.
-func (f *Forwarder) send(ctx context.Context, chain *blocks.Chain, caller *transport.Caller, txs [][]byte) (rest [][]byte, _ error) {
+func (f *Forwarder) send(ctx context.Context, chain *blocks.Chain, client *transport.Client, txs [][]byte) (rest [][]byte, _ error) {
 	for redialed := false; len(txs) > 0; {
-		call := &pb.Call_Forward{Epoch: chain.Epoch(), ExecutedHeight: f.cfg.Executor.Height(), Payload: payload.New()}
+		request := &pb.Request_Forward{Epoch: chain.Epoch(), ExecutedHeight: f.cfg.Executor.Height(), Payload: payload.New()}
 		for _, tx := range txs {
-			call.Payload = payload.Append(call.Payload, tx)
+			request.Payload = payload.Append(request.Payload, tx)
 		}
-		reply, err := caller.Call(ctx, &pb.Call{Forward: call})
+		reply, err := client.Request(ctx, &pb.Request{Forward: request})
 		if err != nil && !redialed { // An idle connection may have ended just then.
 			redialed = true
 			continue
@@ -187,13 +187,13 @@ func (f *Forwarder) appeal(ctx context.Context, chain *blocks.Chain, first int, 
 	stake := committee.Stake(first)
 	for i := 1; i < committee.Size() && len(txs) > 0 && !committee.OverOneThird(stake); i++ {
 		member := (first + i) % committee.Size()
-		caller, err := f.caller(chain, member)
+		client, err := f.client(chain, member)
 		if err != nil {
 			continue
 		}
 		txs = f.awaitTaken(ctx, sequence, txs)
 		brief, cancel := context.WithTimeout(ctx, syncTimeout)
-		rest, err := f.send(brief, chain, caller, txs)
+		rest, err := f.send(brief, chain, client, txs)
 		if cancel(); err == nil {
 			txs, stake = rest, stake+committee.Stake(member)
 		}

@@ -46,8 +46,8 @@ func TestTheNextValidatorGetsWhatOneTakesAndNeverExecutes(t *testing.T) {
 	})
 	n.await(func() bool {
 		offers := n.offered()
-		return slices.ContainsFunc(offers[1:], func(calls []string) bool {
-			return len(calls) >= 2 && slices.Equal(calls[:2], []string{"a c", "d e f"})
+		return slices.ContainsFunc(offers[1:], func(requests []string) bool {
+			return len(requests) >= 2 && slices.Equal(requests[:2], []string{"a c", "d e f"})
 		})
 	})
 }

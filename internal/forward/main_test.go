@@ -18,8 +18,8 @@ import (
 
 	"github.com/eavid/eavid/internal/abci/ledger"
 	"github.com/eavid/eavid/internal/blocks"
-	"github.com/eavid/eavid/internal/blocks/blockstest"
-	"github.com/eavid/eavid/internal/disk/disktest"
+	"github.com/eavid/eavid/internal/dev/blockstest"
+	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/dispersal/transport"
 	"github.com/eavid/eavid/internal/mempool"
 	"github.com/eavid/eavid/internal/payload"
@@ -48,26 +48,26 @@ type node struct {
 	*Forwarder
 	t          *testing.T
 	validators *blockstest.Validators
-	// judge returns a validator's verdicts. Validators are numbered in the order of their first call.
+	// judge returns a validator's verdicts. Validators are numbered in the order of their first request.
 	judge func(validator int, txs []string) []byte
 
 	mu     sync.Mutex
 	called []int
-	offers [4][]string // By validator: the transactions of each call.
+	offers [4][]string // By validator: the transactions of each request.
 }
 
-func openGate(t *testing.T, member int, answer func(context.Context, *pb.Call) (*pb.Reply, error)) (*transport.Gate, string) {
+func openEndpoint(t *testing.T, member int, answer func(context.Context, *pb.Request) (*pb.Reply, error)) (*transport.Endpoint, string) {
 	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	require.NoError(t, err)
-	gate, err := transport.OpenGate(transport.GateConfig{
+	endpoint, err := transport.OpenEndpoint(transport.EndpointConfig{
 		Key: blockstest.NodeKey(member), Listener: listener, Logger: slog.New(slog.DiscardHandler),
-		Calls: &transport.CallConfig{
-			MaxCallBytes: 1000, MaxReplyBytes: 1000, Answer: answer, IsValidator: func(ed25519.PublicKey) bool { return true },
+		Requests: &transport.RequestConfig{
+			MaxRequestBytes: 1000, MaxReplyBytes: 1000, Answer: answer, IsValidator: func(ed25519.PublicKey) bool { return true },
 		},
 	})
 	require.NoError(t, err)
-	t.Cleanup(gate.Close)
-	return gate, listener.Addr().String()
+	t.Cleanup(endpoint.Close)
+	return endpoint, listener.Addr().String()
 }
 
 func newNode(t *testing.T) *node {
@@ -79,7 +79,7 @@ func newNode(t *testing.T) *node {
 	require.NoError(t, err)
 	for member := range 4 {
 		identity := n.validators.Identity(member, 1)
-		_, identity.Address = openGate(t, member, func(_ context.Context, call *pb.Call) (*pb.Reply, error) { return n.answer(member, call) })
+		_, identity.Address = openEndpoint(t, member, func(_ context.Context, request *pb.Request) (*pb.Reply, error) { return n.answer(member, request) })
 		effect.Chain.State().Ordering.Lanes[member].Identity = &identity
 	}
 	l, err := ledger.Open(d, "/ledger")
@@ -100,18 +100,18 @@ func newNode(t *testing.T) *node {
 	})
 	require.NoError(t, err)
 	t.Cleanup(func() { require.NoError(t, pool.Close()) })
-	gate, _ := openGate(t, 4, nil)
-	n.Forwarder = New(Config{Ledger: l, Mempool: pool, Executor: executor{}, Address: []byte("full node"), Caller: gate.Caller, Logger: log.NewNopLogger()})
+	endpoint, _ := openEndpoint(t, 4, nil)
+	n.Forwarder = New(Config{Ledger: l, Mempool: pool, Executor: executor{}, Address: []byte("full node"), Client: endpoint.Client, Logger: log.NewNopLogger()})
 	return n
 }
 
-func (n *node) answer(member int, call *pb.Call) (*pb.Reply, error) {
-	reply := &pb.Reply{Standing: pb.Standing{ExecutedHeight: 1}}
-	if call.Forward == nil {
+func (n *node) answer(member int, request *pb.Request) (*pb.Reply, error) {
+	reply := &pb.Reply{Status: pb.Status{ExecutedHeight: 1}}
+	if request.Forward == nil {
 		return reply, nil
 	}
 	var txs []string
-	err := payload.Each(call.Forward.Payload, func(tx []byte) error {
+	err := payload.Each(request.Forward.Payload, func(tx []byte) error {
 		txs = append(txs, string(tx))
 		return nil
 	})

@@ -13,7 +13,7 @@ import (
 	"github.com/eavid/eavid/internal/pb"
 )
 
-// takeTimeout bounds the wait for execution and for the app. The caller sends the rest again.
+// takeTimeout bounds the wait for execution and for the app. The client sends the rest again.
 const takeTimeout = 3 * time.Second
 
 // The bytes of Reply.taken.
@@ -24,15 +24,15 @@ const (
 
 // Take is a validator's side: it admits as many of the transactions as it has room for, like those
 // of any client, and returns its verdicts once they are on disk.
-func (f *Forwarder) Take(ctx context.Context, call *pb.Call_Forward) ([]byte, error) {
-	txs, err := payload.Split(call.Payload)
-	if chain := f.cfg.Ledger.Chain(); err != nil || call.Epoch != chain.Epoch() || !f.isMember(chain) {
+func (f *Forwarder) Take(ctx context.Context, request *pb.Request_Forward) ([]byte, error) {
+	txs, err := payload.Split(request.Payload)
+	if chain := f.cfg.Ledger.Chain(); err != nil || request.Epoch != chain.Epoch() || !f.isMember(chain) {
 		return nil, err
 	}
 	brief, cancel := context.WithTimeout(ctx, takeTimeout)
 	defer cancel()
 	// The sender leaves out what it has seen execute, and the app's CheckTx must know of that too.
-	if f.cfg.Executor.AwaitCommitted(brief, call.ExecutedHeight) != nil {
+	if f.cfg.Executor.AwaitCommitted(brief, request.ExecutedHeight) != nil {
 		return nil, nil
 	}
 	var verdicts []byte

@@ -12,12 +12,12 @@ import (
 	"github.com/eavid/eavid/internal/pb"
 )
 
-func callWith(txs ...string) *pb.Call_Forward {
-	call := &pb.Call_Forward{Payload: payload.New()}
+func requestWith(txs ...string) *pb.Request_Forward {
+	request := &pb.Request_Forward{Payload: payload.New()}
 	for _, tx := range txs {
-		call.Payload = payload.Append(call.Payload, []byte(tx))
+		request.Payload = payload.Append(request.Payload, []byte(tx))
 	}
-	return call
+	return request
 }
 
 func newValidator(t *testing.T) *node {
@@ -29,7 +29,7 @@ func newValidator(t *testing.T) *node {
 func TestTakeJudgesUntilTheMempoolIsHalfFull(t *testing.T) {
 	n := newValidator(t)
 	n.start(n.cfg.Mempool.Run)
-	got, err := n.Take(t.Context(), callWith("a", "bad", "a", "executed", strings.Repeat("long", 6), "b", "c", "d", "e"))
+	got, err := n.Take(t.Context(), requestWith("a", "bad", "a", "executed", strings.Repeat("long", 6), "b", "c", "d", "e"))
 	require.NoError(t, err)
 	require.Equal(t, []byte{taken, refused, taken, taken, refused, taken, taken, taken}, got)
 	require.Equal(t, bytes.Fields([]byte("a b c d")), n.cfg.Mempool.Txs(10))
@@ -41,7 +41,7 @@ func TestTakeGivesNoVerdictBeforeTheJournalHasSynced(t *testing.T) {
 	defer giveUp()
 	result := make(chan error, 1)
 	go func() {
-		_, err := n.Take(ctx, callWith("a"))
+		_, err := n.Take(ctx, requestWith("a"))
 		result <- err
 	}()
 	n.await(func() bool { return !n.cfg.Mempool.Empty() })
@@ -53,20 +53,20 @@ func TestTakeAdmitsNothing(t *testing.T) {
 	over, cancel := context.WithCancel(t.Context())
 	cancel()
 	validator, fullNode := newValidator(t), newNode(t)
-	otherEpoch, ahead, cutShort := callWith("a"), callWith("a"), callWith("a", "b")
+	otherEpoch, ahead, cutShort := requestWith("a"), requestWith("a"), requestWith("a", "b")
 	otherEpoch.Epoch, ahead.ExecutedHeight, cutShort.Payload = 1, 2, cutShort.Payload[:40]
 	for name, c := range map[string]struct {
 		*node
-		ctx  context.Context
-		call *pb.Call_Forward
+		ctx     context.Context
+		request *pb.Request_Forward
 	}{
-		"on a full node":           {fullNode, t.Context(), callWith("a")},
+		"on a full node":           {fullNode, t.Context(), requestWith("a")},
 		"from another epoch":       {validator, t.Context(), otherEpoch},
 		"from a node far ahead":    {validator, over, ahead},
 		"from a malformed payload": {validator, t.Context(), cutShort},
 	} {
-		got, err := c.Take(c.ctx, c.call)
-		require.Equal(t, c.call == cutShort, err != nil, name)
+		got, err := c.Take(c.ctx, c.request)
+		require.Equal(t, c.request == cutShort, err != nil, name)
 		require.Empty(t, got, name)
 		require.True(t, c.cfg.Mempool.Empty(), name)
 	}

@@ -49,7 +49,7 @@ func (k *Keeper) earlierEntries(ctx context.Context, from *contact) ([]*pb.Entry
 	ctx, cancel := context.WithTimeout(ctx, slowFor)
 	defer cancel()
 	var entries []*pb.Entry
-	reply, err := from.Call(ctx, &pb.Call{EntriesFrom: lowest.Block.Height - 1})
+	reply, err := from.Request(ctx, &pb.Request{EntriesFrom: lowest.Block.Height - 1})
 	if err == nil {
 		entries, err = blocks.OpenEntries(lowest.Previous, reply.Entries)
 	}

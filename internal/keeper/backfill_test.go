@@ -38,11 +38,11 @@ func TestBackfillTakesOnlyWhatTheChainCommitsTo(t *testing.T) {
 	n.script("c", hangsUp)
 	honest := n.openOn(n.ledger, "honest")
 	var willing atomic.Bool
-	n.script("d", func(ctx context.Context, call *pb.Call) (*pb.Reply, error) {
+	n.script("d", func(ctx context.Context, request *pb.Request) (*pb.Reply, error) {
 		if !willing.Load() {
 			return &pb.Reply{Entries: [][]byte{[]byte("no entry")}}, nil
 		}
-		return honest.answer(ctx, call)
+		return honest.answer(ctx, request)
 	})
 	complete, err := k.backfill(inTime(t))
 	require.NoError(t, err)
@@ -62,17 +62,17 @@ func TestBackfillTakesOnlyWhatTheChainCommitsTo(t *testing.T) {
 func TestValidatorsTakeTurnsToBackfill(t *testing.T) {
 	n := newNetwork(t, "a b c d")
 	k := n.synced(9)
-	var calls [4]atomic.Int64
+	var requests [4]atomic.Int64
 	for member, name := range n.names {
-		n.script(name, func(_ context.Context, call *pb.Call) (*pb.Reply, error) {
-			calls[member].Add(1)
-			return &pb.Reply{Entries: [][]byte{blocks.EncodeEntry(*n.entry(call.EntriesFrom))}}, nil
+		n.script(name, func(_ context.Context, request *pb.Request) (*pb.Reply, error) {
+			requests[member].Add(1)
+			return &pb.Reply{Entries: [][]byte{blocks.EncodeEntry(*n.entry(request.EntriesFrom))}}, nil
 		})
 	}
 	complete, err := k.backfill(inTime(t))
 	require.NoError(t, err)
 	require.True(t, complete)
-	for member := range calls {
-		require.EqualValues(t, 2, calls[member].Load())
+	for member := range requests {
+		require.EqualValues(t, 2, requests[member].Load())
 	}
 }

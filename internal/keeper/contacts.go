@@ -22,27 +22,27 @@ func peerOf(lane pb.Lane) transport.Peer {
 	return transport.Peer{Key: lane.Identity.NodeKey, Address: lane.Identity.Address}
 }
 
-// contacts keeps one caller for each node.
+// contacts keeps one client for each node.
 type contacts struct {
-	gate  *transport.Gate
-	known *lru.Cache[string, *contact]
+	endpoint *transport.Endpoint
+	known    *lru.Cache[string, *contact]
 }
 
 type contact struct {
-	*transport.Caller
+	*transport.Client
 	suspectUntil atomic.Int64 // In Unix nanoseconds.
 }
 
-func newContacts(gate *transport.Gate) *contacts {
+func newContacts(endpoint *transport.Endpoint) *contacts {
 	known, _ := lru.New[string, *contact](2 * codec.MaxValidators) // Only a size below 1 fails.
-	return &contacts{gate: gate, known: known}
+	return &contacts{endpoint: endpoint, known: known}
 }
 
 func (c *contacts) of(peer transport.Peer) *contact {
 	name := string(peer.Key) + peer.Address
 	found, ok := c.known.Get(name)
 	if !ok {
-		found = &contact{Caller: c.gate.Caller(peer)}
+		found = &contact{Client: c.endpoint.Client(peer)}
 		if earlier, raced, _ := c.known.PeekOrAdd(name, found); raced {
 			return earlier
 		}

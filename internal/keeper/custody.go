@@ -22,37 +22,37 @@ import (
 // came to this node, or before it had its store, and what lies before its snapshot.
 
 const (
-	custodyInterval = time.Second
-	// custodyHeights are dealt with between two notes of the progress, custodyFetches batches at a time.
-	custodyHeights = 256
-	custodyFetches = 4
-	fetchTimeout   = time.Minute
+	handoverInterval = time.Second
+	// handoverHeights are dealt with between two notes of the progress, handoverFetches batches at a time.
+	handoverHeights = 256
+	handoverFetches = 4
+	fetchTimeout    = time.Minute
 )
 
-func (k *Keeper) keepCustody(ctx context.Context) error {
+func (k *Keeper) keepHandover(ctx context.Context) error {
 	var done *blocks.Chain
-	for notify.Pause(ctx, custodyInterval) {
+	for notify.Pause(ctx, handoverInterval) {
 		chain := k.cfg.Ledger.Chain()
 		if _, member := chain.Member(k.cfg.Address); !member || k.engine(chain.Epoch()) == nil {
 			continue
 		}
-		if done != nil && done.Epoch() == chain.Epoch() && chain.Height()-done.Height() < custodyHeights {
+		if done != nil && done.Epoch() == chain.Epoch() && chain.Height()-done.Height() < handoverHeights {
 			continue
 		}
-		complete, err := k.takeCustody(ctx, chain, done)
+		complete, err := k.takeHandover(ctx, chain, done)
 		if err != nil {
 			return err
 		}
 		if complete {
 			done = chain
-			k.custody.Store(new(chain.Epoch()))
+			k.handover.Store(new(chain.Epoch()))
 		}
 	}
 	return nil
 }
 
-// takeCustody goes over the epochs up to chain's, or only over those since done if no seat has moved.
-func (k *Keeper) takeCustody(ctx context.Context, chain, done *blocks.Chain) (complete bool, err error) {
+// takeHandover goes over the epochs up to chain's, or only over those since done if no seat has moved.
+func (k *Keeper) takeHandover(ctx context.Context, chain, done *blocks.Chain) (complete bool, err error) {
 	if complete, err = k.backfill(ctx); err != nil {
 		return false, err
 	}
@@ -86,12 +86,12 @@ func (k *Keeper) takeEpoch(ctx context.Context, epoch uint64) error {
 		return err
 	}
 	held := seats.heldBy(k.cfg.Address)
-	custody, err := k.store.Custody(epoch)
+	handover, err := k.store.Handover(epoch)
 	if err != nil || len(held) == 0 {
 		return err
 	}
-	if slices.ContainsFunc(held, func(seat uint32) bool { return !slices.Contains(custody.Seats, seat) }) {
-		custody.Height = 0
+	if slices.ContainsFunc(held, func(seat uint32) bool { return !slices.Contains(handover.Owners, seat) }) {
+		handover.Height = 0
 	}
 	last, base := seats.Record.LastHeight, k.cfg.Ledger.Base()
 	if last == 0 {
@@ -100,12 +100,12 @@ func (k *Keeper) takeEpoch(ctx context.Context, epoch uint64) error {
 	if base > max(seats.Record.Committee.FirstHeight, seats.chain.RetainedHeight()) {
 		return nil // The epoch's first entries are yet to be backfilled.
 	}
-	for from := max(custody.Height+1, seats.Record.Committee.FirstHeight, base); from <= last; from += custodyHeights {
-		to := min(from+custodyHeights-1, last)
+	for from := max(handover.Height+1, seats.Record.Committee.FirstHeight, base); from <= last; from += handoverHeights {
+		to := min(from+handoverHeights-1, last)
 		if err := k.takeHeights(ctx, seats, from, to); err != nil {
 			return err
 		}
-		if err := k.store.SetCustody(epoch, pb.Custody{Seats: held, Height: to}); err != nil {
+		if err := k.store.SetHandover(epoch, pb.Handover{Owners: held, Height: to}); err != nil {
 			return store.Failed(err)
 		}
 	}
@@ -117,7 +117,7 @@ func (k *Keeper) takeHeights(ctx context.Context, seats *seats, from, to int64) 
 		return err
 	}
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(custodyFetches)
+	group.SetLimit(handoverFetches)
 	for height := from; height <= to; height++ {
 		entry, err := k.cfg.Ledger.Entry(ctx, height)
 		if errors.Is(err, ledger.ErrGone) {

@@ -9,10 +9,10 @@ import (
 	"github.com/eavid/eavid/internal/pb"
 )
 
-func (n *network) takeCustody(k *Keeper) {
+func (n *network) takeHandover(k *Keeper) {
 	n.t.Helper()
 	k.term.Store(&term{epoch: n.ledger.Chain().Epoch()})
-	complete, err := k.takeCustody(inTime(n.t), n.ledger.Chain(), nil)
+	complete, err := k.takeHandover(inTime(n.t), n.ledger.Chain(), nil)
 	require.NoError(n.t, err)
 	require.True(n.t, complete)
 }
@@ -30,7 +30,7 @@ func TestABatchOutlivesItsWholeCommittee(t *testing.T) {
 		n.turn(step.next)
 		require.NoError(t, nodes[step.leaves].store.Expire([]pb.BatchID{b.ID}, 0))
 		nodes[step.joins] = n.open(step.joins)
-		n.takeCustody(nodes[step.joins])
+		n.takeHandover(nodes[step.joins])
 		require.Equal(t, b.kept(step.leaves), stored(t, nodes[step.joins], b))
 	}
 	requireRetrieves(t, n.open("full node"), b)
@@ -46,9 +46,9 @@ func TestASeatThatLeavesAndComesBackIsStored(t *testing.T) {
 	}
 	heir := n.open(name)
 	heir.cfg.Executor.(*executor).awaited = sync.OnceFunc(func() { n.turn("a b c d") })
-	n.takeCustody(heir)
+	n.takeHandover(heir)
 	n.turn("a b c")
-	n.takeCustody(heir)
+	n.takeHandover(heir)
 
 	seats, err := heir.seating.of(0)
 	require.NoError(t, err)
@@ -56,16 +56,16 @@ func TestASeatThatLeavesAndComesBackIsStored(t *testing.T) {
 	require.ElementsMatch(t, b.kept(name, "d"), stored(t, heir, b))
 }
 
-func TestASurveyCountsOnlyCustodyInThisEpoch(t *testing.T) {
+func TestASurveyCountsOnlyHandoverInThisEpoch(t *testing.T) {
 	n := newNetwork(t, "a b c d")
 	n.turn("a b c d e")
 	k := n.open(n.names[0])
-	k.custody.Store(new(uint64(1)))
-	n.script(n.names[1], says(pb.Reply{Standing: pb.Standing{Epoch: 1, HasCustody: true}}))
-	n.script(n.names[2], says(pb.Reply{Standing: pb.Standing{HasCustody: true}}))
-	n.open(n.names[3]).custody.Store(new(uint64(0)))
+	k.handover.Store(new(uint64(1)))
+	n.script(n.names[1], says(pb.Reply{Status: pb.Status{Epoch: 1, HandedOver: true}}))
+	n.script(n.names[2], says(pb.Reply{Status: pb.Status{HandedOver: true}}))
+	n.open(n.names[3]).handover.Store(new(uint64(0)))
 	n.script(n.names[4], hangsUp)
 	s := k.takeSurvey(inTime(t), n.ledger.Chain())
-	require.Equal(t, []bool{true, true, false, false, false}, s.hasCustody)
+	require.Equal(t, []bool{true, true, false, false, false}, s.handedOver)
 	require.False(t, s.complete(1))
 }

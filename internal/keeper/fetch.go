@@ -17,10 +17,10 @@ import (
 )
 
 const (
-	// Another node is asked too once one has answered nothing for silentFor, or not this call for slowFor.
+	// Another node is asked too once one has answered nothing for silentFor, or not this request for slowFor.
 	silentFor = time.Second
 	slowFor   = 8 * time.Second
-	// roundFor is how long the last calls of a round may take.
+	// roundFor is how long the last requests of a round may take.
 	roundFor = time.Minute
 	// The pause between rounds doubles.
 	firstRoundPause = 50 * time.Millisecond
@@ -65,7 +65,7 @@ func (g *gathering) halfAt(start int) codec.Range {
 	return codec.Range{}
 }
 
-// fetch rebuilds a batch by calls, which need no engine.
+// fetch rebuilds a batch by requests, which need no engine.
 func (k *Keeper) fetch(ctx context.Context, batch pb.Batch) ([]byte, error) {
 	seats, err := k.seating.of(batch.Epoch)
 	if err != nil {
@@ -127,7 +127,7 @@ func (k *Keeper) sources(s *seats, batch pb.Batch) []*source {
 		held[holder] += s.Committee().Kept(seat).Count
 	}
 	var sources []*source
-	seen := map[string]bool{"": true, string(k.cfg.Gate.Key[ed25519.SeedSize:]): true}
+	seen := map[string]bool{"": true, string(k.cfg.Endpoint.Key[ed25519.SeedSize:]): true}
 	add := func(lane pb.Lane, stake int64, fragments int) {
 		if peer := peerOf(lane); !seen[string(peer.Key)] && len(seen) < len(lanes)+maxFormer {
 			seen[string(peer.Key)] = true
@@ -182,7 +182,7 @@ func round(ctx context.Context, g *gathering, sources []*source, spares bool) (e
 			src := sources[0]
 			src.since, asked, expected = time.Now(), append(asked, src), expected+max(src.fragments, 1)
 			go func() {
-				reply, _ := src.Call(ctx, &pb.Call{Fetch: &pb.Call_Fetch{Batch: g.batch, Spares: spares}}) // nil will do.
+				reply, _ := src.Request(ctx, &pb.Request{Fetch: &pb.Request_Fetch{Batch: g.batch, Spares: spares}}) // nil will do.
 				answers <- answer{src, reply}
 			}()
 		}

@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/eavid/eavid/codec"
+	"github.com/eavid/eavid/internal/dev/forge"
 	"github.com/eavid/eavid/internal/dispersal/protocol"
-	"github.com/eavid/eavid/internal/forge"
 	"github.com/eavid/eavid/internal/pb"
 )
 
@@ -45,7 +45,7 @@ func TestAFaultyHolderIsPassedOverAndThenAskedLast(t *testing.T) {
 		"no such half": changed(func(run *pb.Run) { run.Start = 1 << 31 }),
 		"hangs up":     func(pb.Run) answer { return hangsUp },
 		"silent": func(pb.Run) answer {
-			return func(ctx context.Context, _ *pb.Call) (*pb.Reply, error) {
+			return func(ctx context.Context, _ *pb.Request) (*pb.Reply, error) {
 				<-ctx.Done()
 				return nil, ctx.Err()
 			}
@@ -89,7 +89,7 @@ func TestExpiredIsBelievedOnlyFromOverAThird(t *testing.T) {
 	ctx, giveUp := context.WithCancel(inTime(t))
 	defer giveUp()
 	var rounds atomic.Int64
-	n.script("c", func(context.Context, *pb.Call) (*pb.Reply, error) {
+	n.script("c", func(context.Context, *pb.Request) (*pb.Reply, error) {
 		if rounds.Add(1) == 4 {
 			giveUp()
 		}
@@ -125,7 +125,7 @@ func TestTheHeirOfAnInvalidBatchKeepsEvidence(t *testing.T) {
 	holders := []*Keeper{n.holder("a", b, true), n.holder("b", b, true), n.holder("c", b, true)}
 	n.script("d", hangsUp)
 	heir := n.open("e")
-	complete, err := heir.takeCustody(inTime(t), n.ledger.Chain(), nil)
+	complete, err := heir.takeHandover(inTime(t), n.ledger.Chain(), nil)
 	require.NoError(t, err)
 	require.True(t, complete)
 	require.ElementsMatch(t, b.kept("a", "b", "c"), stored(t, heir, b))

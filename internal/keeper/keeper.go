@@ -37,8 +37,8 @@ type Config struct {
 	Dir      string
 	// Address is that of this node's validator key, whether or not that is in the committee.
 	Address []byte
-	// Gate needs no Network, Calls or Logger.
-	Gate                transport.GateConfig
+	// Endpoint needs no Network, Requests or Logger.
+	Endpoint            transport.EndpointConfig
 	GuestConnections    int
 	GuestBytesPerSecond int64
 	Stagger             bool
@@ -46,7 +46,7 @@ type Config struct {
 	// Feed disperses this validator's batches through an engine, until ctx ends.
 	Feed func(ctx context.Context, e *engine.Engine) error
 	// Take answers a node that forwards transactions.
-	Take   func(context.Context, *pb.Call_Forward) ([]byte, error)
+	Take   func(context.Context, *pb.Request_Forward) ([]byte, error)
 	Logger *slog.Logger
 }
 
@@ -55,25 +55,25 @@ type Keeper struct {
 	cfg      Config
 	store    *store.Store
 	scrubber *scrub.Scrubber
-	gate     *transport.Gate
+	endpoint *transport.Endpoint
 	seating  seating
 	// Forwarding has connections of its own, since it may wait for the app.
 	holders, takers *contacts
 
-	term    atomic.Pointer[term] // nil until Run.
-	turned  notify.Broadcast
-	custody atomic.Pointer[uint64] // The last epoch in which this node has stored all that is its duty.
-	survey  atomic.Pointer[survey]
+	term     atomic.Pointer[term] // nil until Run.
+	turned   notify.Broadcast
+	handover atomic.Pointer[uint64] // The last epoch in which this node has stored all that is its duty.
+	survey   atomic.Pointer[survey]
 }
 
-// Open opens the store and begins to answer calls. The ledger must be initialised.
+// Open opens the store and begins to answer requests. The ledger must be initialised.
 func Open(cfg Config) (*Keeper, error) {
 	state := cfg.Ledger.Chain().State()
 	k := &Keeper{cfg: cfg, seating: seating{ledger: cfg.Ledger}}
-	gate := cfg.Gate
-	gate.Network, gate.Logger = pb.Sum("eavid chain", []byte(state.Charter.ChainID), pb.Encode(&state.Params)), cfg.Logger
-	gate.Calls = &transport.CallConfig{
-		MaxCallBytes:        int(state.Params.MaxBatchBytes) + callOverheadBytes,
+	endpoint := cfg.Endpoint
+	endpoint.Network, endpoint.Logger = pb.Sum("eavid chain", []byte(state.Info.ChainID), pb.Encode(&state.Params)), cfg.Logger
+	endpoint.Requests = &transport.RequestConfig{
+		MaxRequestBytes:     int(state.Params.MaxBatchBytes) + requestOverheadBytes,
 		MaxReplyBytes:       maxExpansion*int(state.Params.MaxBatchBytes) + replyOverheadBytes,
 		IsValidator:         k.isValidator,
 		Answer:              k.answer,
@@ -81,14 +81,14 @@ func Open(cfg Config) (*Keeper, error) {
 		GuestBytesPerSecond: cfg.GuestBytesPerSecond,
 	}
 	var err error
-	if k.store, err = store.Open(cfg.Disk, cfg.Dir, pb.Sum("eavid store", gate.Network[:], cfg.Address)); err != nil {
+	if k.store, err = store.Open(cfg.Disk, cfg.Dir, pb.Sum("eavid store", endpoint.Network[:], cfg.Address)); err != nil {
 		return nil, err
 	}
 	k.scrubber = scrub.New(k.store, cfg.Logger)
-	if k.gate, err = transport.OpenGate(gate); err != nil {
+	if k.endpoint, err = transport.OpenEndpoint(endpoint); err != nil {
 		return nil, errors.Join(err, k.store.Close())
 	}
-	k.holders, k.takers = newContacts(k.gate), newContacts(k.gate)
+	k.holders, k.takers = newContacts(k.endpoint), newContacts(k.endpoint)
 	return k, nil
 }
 
@@ -97,14 +97,14 @@ func (k *Keeper) Run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return k.follow(ctx) })
 	group.Go(func() error { return k.scrubber.Run(ctx, k.Retrieve) })
-	group.Go(func() error { return k.keepCustody(ctx) })
+	group.Go(func() error { return k.keepHandover(ctx) })
 	group.Go(func() error { return k.keepSurvey(ctx) })
 	return group.Wait()
 }
 
 // Close releases the listener and the files, after Run has returned.
 func (k *Keeper) Close() error {
-	k.gate.Close()
+	k.endpoint.Close()
 	return k.store.Close()
 }
 
@@ -114,8 +114,8 @@ func (k *Keeper) isValidator(key ed25519.PublicKey) bool {
 	})
 }
 
-// Caller returns the connection on which to forward transactions to a validator.
-func (k *Keeper) Caller(peer transport.Peer) *transport.Caller { return k.takers.of(peer).Caller }
+// Client returns the connection on which to forward transactions to a validator.
+func (k *Keeper) Client(peer transport.Peer) *transport.Client { return k.takers.of(peer).Client }
 
 // Fragments returns the intact runs that this node stores of a batch.
 func (k *Keeper) Fragments(batch pb.Batch) ([]pb.Run, error) { return k.scrubber.Runs(batch, true) }

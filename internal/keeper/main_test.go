@@ -20,8 +20,8 @@ import (
 	"github.com/eavid/eavid/codec"
 	"github.com/eavid/eavid/internal/abci/ledger"
 	"github.com/eavid/eavid/internal/blocks"
-	"github.com/eavid/eavid/internal/blocks/blockstest"
-	"github.com/eavid/eavid/internal/disk/disktest"
+	"github.com/eavid/eavid/internal/dev/blockstest"
+	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/dispersal/protocol"
 	"github.com/eavid/eavid/internal/dispersal/transport"
 	"github.com/eavid/eavid/internal/pb"
@@ -84,7 +84,7 @@ func (n *network) turn(names string) { n.decide(n.elect(names)) }
 // decide appends a block, after which every member has announced itself.
 func (n *network) decide(successors []pb.Committee_Member, batches ...pb.Batch) {
 	state := *n.ledger.Chain().State()
-	state.Charter.Successors = successors
+	state.Info.Successors = successors
 	chain, err := blocks.Load(state)
 	require.NoError(n.t, err)
 	effect, err := chain.Apply(nil)
@@ -120,13 +120,13 @@ func (e *executor) AwaitCommitted(context.Context, int64) error {
 	return nil
 }
 
-// open returns a node that answers calls, and runs no engine.
+// open returns a node that answers requests, and runs no engine.
 func (n *network) open(name string) *Keeper { return n.openOn(n.ledger, name) }
 
 func (n *network) openOn(l *ledger.Ledger, name string) *Keeper {
 	k, err := Open(Config{
 		Ledger: l, Executor: &executor{Ledger: l}, Disk: disktest.New().Disk, Dir: "/fragments", Address: addressOf(name),
-		Gate:             transport.GateConfig{Key: nodeKeyOf(name), Listener: n.listener(name)},
+		Endpoint:         transport.EndpointConfig{Key: nodeKeyOf(name), Listener: n.listener(name)},
 		GuestConnections: 8, GuestBytesPerSecond: 1 << 30, Logger: slog.New(slog.DiscardHandler),
 	})
 	require.NoError(n.t, err)
@@ -135,25 +135,25 @@ func (n *network) openOn(l *ledger.Ledger, name string) *Keeper {
 	return k
 }
 
-type answer = func(context.Context, *pb.Call) (*pb.Reply, error)
+type answer = func(context.Context, *pb.Request) (*pb.Reply, error)
 
 // script has a function answer in the place of a node.
 func (n *network) script(name string, answer answer) {
 	state := n.ledger.Chain().State()
-	gate, err := transport.OpenGate(transport.GateConfig{
+	endpoint, err := transport.OpenEndpoint(transport.EndpointConfig{
 		Key: nodeKeyOf(name), Listener: n.listener(name), Logger: slog.New(slog.DiscardHandler),
-		Network: pb.Sum("eavid chain", []byte(state.Charter.ChainID), pb.Encode(&state.Params)),
-		Calls:   &transport.CallConfig{MaxCallBytes: callOverheadBytes, IsValidator: func(ed25519.PublicKey) bool { return true }, Answer: answer},
+		Network:  pb.Sum("eavid chain", []byte(state.Info.ChainID), pb.Encode(&state.Params)),
+		Requests: &transport.RequestConfig{MaxRequestBytes: requestOverheadBytes, IsValidator: func(ed25519.PublicKey) bool { return true }, Answer: answer},
 	})
 	require.NoError(n.t, err)
-	n.t.Cleanup(gate.Close)
+	n.t.Cleanup(endpoint.Close)
 }
 
 func says(reply pb.Reply) answer {
-	return func(context.Context, *pb.Call) (*pb.Reply, error) { return &reply, nil }
+	return func(context.Context, *pb.Request) (*pb.Reply, error) { return &reply, nil }
 }
 
-func hangsUp(context.Context, *pb.Call) (*pb.Reply, error) { return nil, errors.New("out of order") }
+func hangsUp(context.Context, *pb.Request) (*pb.Reply, error) { return nil, errors.New("out of order") }
 
 // ordered is a batch with the pairs of its committee, by name.
 type ordered struct {

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// The validators are asked at the first interval until all have custody, and then at the second.
+	// The validators are asked at the first interval until all have handover, and then at the second.
 	surveyInterval  = time.Second
 	confirmInterval = 15 * time.Second
 	surveyTimeout   = 5 * time.Second
@@ -23,15 +23,15 @@ const (
 // survey is which members of an epoch say that they store all that is their duty.
 type survey struct {
 	epoch      uint64
-	hasCustody []bool
+	handedOver []bool
 	taken      time.Time
 }
 
 func (s *survey) complete(epoch uint64) bool {
-	return s != nil && s.epoch == epoch && !slices.Contains(s.hasCustody, false)
+	return s != nil && s.epoch == epoch && !slices.Contains(s.handedOver, false)
 }
 
-// keepSurvey prunes the spares of past epochs once all validators have custody, which amounts to a
+// keepSurvey prunes the spares of past epochs once all validators have handover, which amounts to a
 // Done from every seat for every batch.
 func (k *Keeper) keepSurvey(ctx context.Context) error {
 	var prunedBefore uint64
@@ -57,23 +57,23 @@ func (k *Keeper) keepSurvey(ctx context.Context) error {
 func (k *Keeper) takeSurvey(ctx context.Context, chain *blocks.Chain) *survey {
 	ctx, cancel := context.WithTimeout(ctx, surveyTimeout)
 	defer cancel()
-	s := &survey{epoch: chain.Epoch(), hasCustody: make([]bool, chain.Committee().Size()), taken: time.Now()}
-	note := func(member int, standing pb.Standing) {
-		s.hasCustody[member] = standing.Epoch == s.epoch && standing.HasCustody
+	s := &survey{epoch: chain.Epoch(), handedOver: make([]bool, chain.Committee().Size()), taken: time.Now()}
+	note := func(member int, status pb.Status) {
+		s.handedOver[member] = status.Epoch == s.epoch && status.HandedOver
 	}
-	var calls sync.WaitGroup
+	var requests sync.WaitGroup
 	for member, lane := range chain.State().Ordering.Lanes {
 		if slices.Equal(chain.Address(member), k.cfg.Address) {
-			note(member, k.standing())
+			note(member, k.status())
 		} else if lane.Identity != nil {
-			calls.Go(func() {
-				if reply, err := k.holders.of(peerOf(lane)).Call(ctx, &pb.Call{}); err == nil {
-					note(member, reply.Standing)
+			requests.Go(func() {
+				if reply, err := k.holders.of(peerOf(lane)).Request(ctx, &pb.Request{}); err == nil {
+					note(member, reply.Status)
 				}
 			})
 		}
 	}
-	calls.Wait()
+	requests.Wait()
 	return s
 }
 
@@ -82,8 +82,8 @@ type Stats struct {
 	store.Usage
 	Repaired                 int64
 	SentBytes, ReceivedBytes int64
-	// Links and LacksCustody are by member of the committee. A node that holds no fragments does not
-	// ask about custody, and has false for all.
+	// Links and LacksHandover are by member of the committee. A node that holds no fragments does not
+	// ask about handover, and has false for all.
 	Links        []engine.Link
 	LacksCustody []bool
 }
@@ -92,14 +92,14 @@ type Stats struct {
 func (k *Keeper) Stats(chain *blocks.Chain) Stats {
 	size := chain.Committee().Size()
 	stats := Stats{Usage: k.store.Usage(), Repaired: k.scrubber.Repaired(), Links: make([]engine.Link, size), LacksCustody: make([]bool, size)}
-	stats.SentBytes, stats.ReceivedBytes = k.gate.Bytes()
+	stats.SentBytes, stats.ReceivedBytes = k.endpoint.Bytes()
 	if e := k.engine(chain.Epoch()); e != nil {
 		stats.Links = e.Links()
 	}
 	if _, member := chain.Member(k.cfg.Address); chain.Epoch() > 0 && (member || stats.Kept > 0) {
 		s := k.survey.Load()
 		for i := range size {
-			stats.LacksCustody[i] = s == nil || s.epoch != chain.Epoch() || !s.hasCustody[i]
+			stats.LacksCustody[i] = s == nil || s.epoch != chain.Epoch() || !s.handedOver[i]
 		}
 	}
 	return stats

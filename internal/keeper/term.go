@@ -92,7 +92,7 @@ func (k *Keeper) startEngine(ctx context.Context, chain *blocks.Chain) (*engine.
 			Committee: chain.Committee(), Epoch: chain.Epoch(), Self: self,
 			Stagger: k.cfg.Stagger && params.Mode == pb.ModeLean, CacheBytes: k.cfg.CacheBytes,
 		},
-		Gate: k.gate, Store: k.store, Damaged: k.scrubber.Report, Logger: k.cfg.Logger,
+		Endpoint: k.endpoint, Store: k.store, Damaged: k.scrubber.Report, Logger: k.cfg.Logger,
 	})
 }
 

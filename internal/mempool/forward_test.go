@@ -8,7 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/eavid/eavid/internal/disk/disktest"
+	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/payload"
 )
 

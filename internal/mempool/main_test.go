@@ -10,8 +10,8 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
+	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/disk"
-	"github.com/eavid/eavid/internal/disk/disktest"
 	"github.com/eavid/eavid/internal/payload"
 )
 

@@ -221,14 +221,14 @@ func (s *Service) daCheckpoint(request *rpctypes.Context) (*client.Checkpoint, e
 	if err := errors.Join(previousErr, receiptErr, commitErr); err != nil || commit == nil {
 		return nil, errors.Join(fmt.Errorf("reading the checkpoint under header %d", height+1), err)
 	}
-	carry := blocks.CarryHash(receipt.Carry)
+	execState := blocks.ExecStateHash(receipt.ExecState)
 	return &client.Checkpoint{
 		Execution:    clientExecution(entry.Checkpoint),
 		AppHash:      receipt.AppHash,
 		Previous:     clientExecution(previous.Execution),
 		ResultsHash:  receipt.ResultsHash[:],
 		UpdatesHash:  receipt.UpdatesHash[:],
-		CarryHash:    carry[:],
+		CarryHash:    execState[:],
 		Proof:        entry.CheckpointProof,
 		SignedHeader: commit.SignedHeader,
 	}, nil

@@ -55,7 +55,7 @@ func isDescending(orderBy string, byDefault bool) (bool, error) {
 
 // checkOrdered refuses a height that has no block.
 func (s *Service) checkOrdered(height int64) error {
-	if first := s.Ledger.Chain().State().Charter.InitialHeight; height < first {
+	if first := s.Ledger.Chain().State().Info.InitialHeight; height < first {
 		return fmt.Errorf("height %d is not available, lowest height is %d", height, first)
 	}
 	if err := ledger.CheckBase(height, s.Ledger.Base()); err != nil {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/eavid/eavid/client"
 	"github.com/eavid/eavid/dispersal"
-	"github.com/eavid/eavid/internal/mutate"
+	"github.com/eavid/eavid/internal/dev/mutate"
 )
 
 func TestValidatorDispersesANonCodeword(t *testing.T) {

@@ -22,8 +22,8 @@ import (
 
 	"github.com/eavid/eavid/client"
 	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/internal/dev/mutate"
 	"github.com/eavid/eavid/internal/genesis"
-	"github.com/eavid/eavid/internal/mutate"
 	"github.com/eavid/eavid/internal/testnet"
 	"github.com/eavid/eavid/node"
 )

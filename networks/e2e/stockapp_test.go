@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/eavid/eavid/client"
-	"github.com/eavid/eavid/internal/mutate"
+	"github.com/eavid/eavid/internal/dev/mutate"
 	"github.com/eavid/eavid/internal/testnet"
 )
 

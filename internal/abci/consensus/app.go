@@ -37,10 +37,10 @@ type Mempool interface {
 
 // Results is what a vote needs of this node's execution.
 type Results interface {
-	// Work returns what there is to attest above a checkpoint and above a target's height.
-	Work(checkpoint, target int64) (blocks.Work, error)
-	// NextTarget returns the first target issued above a height, or nil.
-	NextTarget(above int64) (*pb.Target, error)
+	// Work returns what there is to attest above a checkpoint and above a reconfiguration's height.
+	Work(checkpoint, reconfig int64) (blocks.Work, error)
+	// NextReconfig returns the first reconfiguration issued above a height, or nil.
+	NextReconfig(above int64) (*pb.Reconfig, error)
 }
 
 // Config is the fixed input of an App.
@@ -111,7 +111,7 @@ func (a *App) Info(context.Context, *abci.RequestInfo) (*abci.ResponseInfo, erro
 	info := &abci.ResponseInfo{Data: "eavid", Version: a.cfg.Info.Version, AppVersion: a.cfg.Info.AppVersion}
 	if info.LastBlockHeight = a.cfg.Ledger.Height(); info.LastBlockHeight > 0 {
 		chain := a.cfg.Ledger.Chain()
-		info.LastBlockAppHash, info.AppVersion = chain.AppHash(), chain.State().Charter.Consensus.Version.App
+		info.LastBlockAppHash, info.AppVersion = chain.AppHash(), chain.State().Info.Consensus.Version.App
 	}
 	return info, nil
 }

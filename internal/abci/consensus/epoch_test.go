@@ -14,10 +14,10 @@ import (
 // ask has the app return updates at height 1, and decides blocks up to the one that hands them over.
 func (n *network) ask(response *abci.ResponseFinalizeBlock, voters ...int) {
 	chain := n.nodes[0].cfg.Ledger.Chain()
-	targets, _, err := blocks.NextTargets(chain.State().Params, pb.Targets{Issued: chain.Target(), Wanted: chain.Target()}, 1, response)
+	reconfigs, _, err := blocks.NextReconfigs(chain.State().Params, pb.Reconfigs{Issued: chain.Reconfig(), Wanted: chain.Reconfig()}, 1, response)
 	require.NoError(n.t, err)
-	n.executions, n.target = []pb.Execution{{Height: 1, Digest: pb.Hash{1}}}, &targets.Issued
-	for range 2 { // One attests the execution, and the next the target.
+	n.executions, n.reconfig = []pb.Execution{{Height: 1, Digest: pb.Hash{1}}}, &reconfigs.Issued
+	for range 2 { // One attests the execution, and the next the reconfiguration.
 		n.height(voters...)
 		require.Empty(n.t, n.finalized.ValidatorUpdates)
 		require.Nil(n.t, n.finalized.ConsensusParamUpdates)

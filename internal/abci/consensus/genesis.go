@@ -55,7 +55,7 @@ func (a *App) InitChain(ctx context.Context, req *abci.RequestInitChain) (*abci.
 	if err != nil {
 		return nil, fmt.Errorf("the genesis file: %w", err)
 	}
-	genesis.Target = chain.Target()
+	genesis.Reconfig = chain.Reconfig()
 	if err := a.cfg.Ledger.Init(genesis, chain); err != nil {
 		return nil, err
 	}

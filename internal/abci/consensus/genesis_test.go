@@ -7,7 +7,7 @@ import (
 	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 	"github.com/stretchr/testify/require"
 
-	"github.com/eavid/eavid/internal/blocks/blockstest"
+	"github.com/eavid/eavid/internal/dev/blockstest"
 )
 
 func TestInitChainTakesTheAppsAnswer(t *testing.T) {

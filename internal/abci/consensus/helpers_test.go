@@ -16,8 +16,8 @@ import (
 
 	"github.com/eavid/eavid/internal/abci/ledger"
 	"github.com/eavid/eavid/internal/blocks"
-	"github.com/eavid/eavid/internal/blocks/blockstest"
-	"github.com/eavid/eavid/internal/disk/disktest"
+	"github.com/eavid/eavid/internal/dev/blockstest"
+	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/notify"
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -62,7 +62,7 @@ type network struct {
 	nodes      []*validator
 	dispersed  dispersed
 	executions []pb.Execution
-	target     *pb.Target
+	reconfig   *pb.Reconfig
 	request    abci.RequestInitChain
 	lastCommit abci.ExtendedCommitInfo
 	// Validator 0's answers for the last block.
@@ -71,10 +71,10 @@ type network struct {
 }
 
 func (n *network) Work(int64, int64) (blocks.Work, error) {
-	return blocks.Work{Executions: n.executions, Target: n.target}, nil
+	return blocks.Work{Executions: n.executions, Reconfig: n.reconfig}, nil
 }
 
-func (n *network) NextTarget(int64) (*pb.Target, error) { return n.target, nil }
+func (n *network) NextReconfig(int64) (*pb.Reconfig, error) { return n.reconfig, nil }
 
 // simulate runs a test on a network that has not had InitChain, with a simulated clock.
 func simulate(t *testing.T, test func(*testing.T, *network)) {

@@ -29,7 +29,7 @@ func (a *App) ExtendVote(_ context.Context, req *abci.RequestExtendVote) (*abci.
 		identity.FirstSequence = a.cfg.Mempool.FirstUnordered()
 		return &abci.ResponseExtendVote{VoteExtension: blocks.Announce(identity)}, nil
 	}
-	work, err := a.cfg.Results.Work(next.State().Checkpoint.Height, next.State().Charter.TargetHeight)
+	work, err := a.cfg.Results.Work(next.State().Checkpoint.Height, next.State().Info.ReconfigHeight)
 	if err != nil {
 		return nil, a.fail(err)
 	}
@@ -62,11 +62,11 @@ func (a *App) PrepareProposal(_ context.Context, req *abci.RequestPrepareProposa
 			})
 		}
 	}
-	target, err := a.cfg.Results.NextTarget(chain.State().Charter.TargetHeight)
+	reconfig, err := a.cfg.Results.NextReconfig(chain.State().Info.ReconfigHeight)
 	if err != nil {
 		return nil, a.fail(err)
 	}
-	txs := chain.Propose(req.LocalLastCommit.Round, commit, a.heldIntroductions(chain), target)
+	txs := chain.Propose(req.LocalLastCommit.Round, commit, a.heldIntroductions(chain), reconfig)
 	effect, err := a.apply(req.Height, txs)
 	if err != nil {
 		return nil, a.fail(err)

@@ -75,9 +75,9 @@ type Executor struct {
 	replayTo int64
 
 	// Only Run uses these.
-	last       pb.Receipt // Of the executed height.
-	checkpoint int64      // The highest compared with this node's own.
-	targets    pb.Targets // As of the results' tip.
+	last       pb.Receipt   // Of the executed height.
+	checkpoint int64        // The highest compared with this node's own.
+	reconfigs  pb.Reconfigs // As of the results' tip.
 
 	height    atomic.Int64 // The last that the app has committed.
 	committed notify.Broadcast

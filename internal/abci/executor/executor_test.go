@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/eavid/eavid/internal/blocks"
-	"github.com/eavid/eavid/internal/disk/disktest"
+	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/pb"
 )
 
@@ -24,7 +24,7 @@ func TestTheAppGetsEveryHeightWithTheBlocksOwnFields(t *testing.T) {
 		block.Height, block.Txs = 11, [][]byte{[]byte("a"), []byte("b"), []byte("c")}
 		require.Equal(t, []abci.RequestFinalizeBlock{{Height: 10, Txs: [][]byte{}}, block}, r.app.committed)
 		require.Equal(t, 1, r.app.inits)
-		require.EqualValues(t, 3, r.cfg.Results.Tip().Carry.TotalTxs)
+		require.EqualValues(t, 3, r.cfg.Results.Tip().ExecState.TotalTxs)
 		require.Len(t, must(r.cfg.Results.Work(9, 0)).Executions, 2)
 		require.Len(t, must(r.cfg.Results.Work(10, 0)).Executions, 1)
 	})

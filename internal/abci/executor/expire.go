@@ -61,8 +61,8 @@ func (e *Executor) expireSome(from, to int64) (outcomes int, _ error) {
 		}
 	}
 	lowest, err := r.Receipt(height - 1)
-	reached := e.cfg.Ledger.Chain().State().Charter.TargetHeight
-	err = errors.Join(err, r.db.DeleteBelow(&batch, targetsPrefix, 0, uint64(lowest.Carry.TargetsHeight)),
+	reached := e.cfg.Ledger.Chain().State().Info.ReconfigHeight
+	err = errors.Join(err, r.db.DeleteBelow(&batch, reconfigsPrefix, 0, uint64(lowest.ExecState.ReconfigsHeight)),
 		r.db.DeleteBelow(&batch, issuedPrefix, 0, uint64(reached)))
 	if err != nil {
 		return 0, err

@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/eavid/eavid/internal/abci/ledger"
-	"github.com/eavid/eavid/internal/blocks/blockstest"
+	"github.com/eavid/eavid/internal/dev/blockstest"
 	"github.com/eavid/eavid/internal/dispersal/protocol"
 	"github.com/eavid/eavid/internal/pb"
 	"github.com/eavid/eavid/internal/search"
@@ -55,7 +55,7 @@ func TestExpireLeavesNothingOfOldHeights(t *testing.T) {
 		for range 2 {
 			require.Equal(t, map[string]int{
 				string(basePrefix): 1, string(tipPrefix): 1, string(sweptPrefix): 1,
-				string(receiptPrefix): 2, string(targetsPrefix): 2, // Height 4 follows from 3.
+				string(receiptPrefix): 2, string(reconfigsPrefix): 2, // Height 4 follows from 3.
 				string(issuedPrefix): 1, // The chain has yet to reach it.
 				string(pagePrefix):   1, string(blockPrefix): 1,
 				string(txPrefix): 1, string(txTermPrefix): 1, string(blockTermPrefix): 1,

@@ -23,17 +23,17 @@ func (e *Executor) executeNew(ctx context.Context, b *block) error {
 	}
 	height := b.entry.Block.Height
 	rec := &record{receipt: receipt, response: response, outcomes: make([]outcome, 0, len(chosen)+len(refused))}
-	receipt.Skipped, receipt.Carry = skippedBitmap(b.txs, chosen), e.last.Carry
-	receipt.Carry.TotalTxs += int64(len(chosen))
+	receipt.Skipped, receipt.ExecState = skippedBitmap(b.txs, chosen), e.last.ExecState
+	receipt.ExecState.TotalTxs += int64(len(chosen))
 	for i, tx := range chosen {
 		rec.outcomes = append(rec.outcomes, outcome{tx, response.TxResults[i]})
-		receipt.Carry.TotalTxBytes += int64(len(tx.bytes))
+		receipt.ExecState.TotalTxBytes += int64(len(tx.bytes))
 	}
 	for _, tx := range refused {
 		rec.outcomes = append(rec.outcomes, outcome{tx, &refusedResult})
 	}
-	rec.slide = e.cfg.Results.window.plan(height, rec.outcomes, &receipt.Carry)
-	rec.targets = e.addUpdates(height, response, &receipt.Carry)
+	rec.slide = e.cfg.Results.window.plan(height, rec.outcomes, &receipt.ExecState)
+	rec.reconfigs = e.addUpdates(height, response, &receipt.ExecState)
 	receipt.Execution = pb.Execution{
 		Height: height, Digest: blocks.ReceiptDigest(e.last.Execution, receipt), OrderedBytes: b.entry.OrderedBytes,
 	}
@@ -42,18 +42,18 @@ func (e *Executor) executeNew(ctx context.Context, b *block) error {
 	return e.cfg.Results.record(rec, e.cfg.Index)
 }
 
-// addUpdates returns the targets if they have to be stored, and notes that in the carry.
-func (e *Executor) addUpdates(height int64, response *abci.ResponseFinalizeBlock, carry *pb.Carry) *pb.Targets {
-	targets, changed, refused := blocks.NextTargets(e.params, e.targets, height, response)
+// addUpdates returns the reconfigurations if they have to be stored, and notes that in the execution state.
+func (e *Executor) addUpdates(height int64, response *abci.ResponseFinalizeBlock, execState *pb.ExecState) *pb.Reconfigs {
+	reconfigs, changed, refused := blocks.NextReconfigs(e.params, e.reconfigs, height, response)
 	if refused != nil {
 		e.cfg.Logger.Error("the app has returned updates with which the chain could not run: leaving them out",
 			"height", height, "cause", refused)
 	}
-	if !changed && carry.TargetsHeight > 0 {
+	if !changed && execState.ReconfigsHeight > 0 {
 		return nil
 	}
-	e.targets, carry.Targets, carry.TargetsHeight = targets, targetsDigest(pb.Encode(&targets)), height
-	return &targets
+	e.reconfigs, execState.Reconfigs, execState.ReconfigsHeight = reconfigs, reconfigsDigest(pb.Encode(&reconfigs)), height
+	return &reconfigs
 }
 
 // replay runs a height again for an app that has lost it, with the transactions of the first time.
@@ -66,7 +66,7 @@ func (e *Executor) replay(ctx context.Context, b *block) error {
 	if err != nil {
 		return err
 	}
-	if receipt.Carry = recorded.Carry; blocks.ReceiptDigest(e.last.Execution, receipt) != recorded.Execution.Digest {
+	if receipt.ExecState = recorded.ExecState; blocks.ReceiptDigest(e.last.Execution, receipt) != recorded.Execution.Digest {
 		return fmt.Errorf("the app's results differ from the first time (app hash %X, then %X): "+
 			"it is not deterministic, or another version", receipt.AppHash, recorded.AppHash)
 	}

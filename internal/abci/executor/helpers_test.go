@@ -21,8 +21,8 @@ import (
 	"github.com/eavid/eavid/codec"
 	"github.com/eavid/eavid/internal/abci/ledger"
 	"github.com/eavid/eavid/internal/blocks"
-	"github.com/eavid/eavid/internal/blocks/blockstest"
-	"github.com/eavid/eavid/internal/disk/disktest"
+	"github.com/eavid/eavid/internal/dev/blockstest"
+	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/payload"
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -125,7 +125,7 @@ func simulate(t *testing.T, change func(*blocks.Genesis), test func(*testing.T, 
 		}()
 		stored := &pb.Genesis{Request: abci.RequestInitChain{InitialHeight: genesis.InitialHeight}, AppHash: genesis.AppHash}
 		chain := must(blocks.New(genesis))
-		stored.Target = chain.Target()
+		stored.Reconfig = chain.Reconfig()
 		require.NoError(t, l.Init(stored, chain))
 		require.NoError(t, r.restart())
 		test(t, r)

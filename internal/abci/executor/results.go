@@ -19,14 +19,14 @@ const resultsVersion = 1
 
 // Key prefixes, of which basePrefix is the lowest.
 const (
-	receiptPrefix = 'r' // Height: pb.Receipt, from the height below the base.
-	tipPrefix     = 'l' // The last pb.Receipt.
-	basePrefix    = 'a' // pb.TxSlot: the lowest height with outcomes, unless that is the chain's first.
-	windowPrefix  = 'w' // Height: pb.Successes, while in the window and a little longer.
-	pagePrefix    = 'o' // Height, page number: pb.TxPage, with heights and indexes left out.
-	blockPrefix   = 'b' // Height: the events and updates of the app's response, if it had any.
-	targetsPrefix = 'v' // Height: pb.Targets, if it has changed them.
-	issuedPrefix  = 'u' // Height: the pb.Target that it has issued, if any.
+	receiptPrefix   = 'r' // Height: pb.Receipt, from the height below the base.
+	tipPrefix       = 'l' // The last pb.Receipt.
+	basePrefix      = 'a' // pb.TxSlot: the lowest height with outcomes, unless that is the chain's first.
+	windowPrefix    = 'w' // Height: pb.Successes, while in the window and a little longer.
+	pagePrefix      = 'o' // Height, page number: pb.TxPage, with heights and indexes left out.
+	blockPrefix     = 'b' // Height: the events and updates of the app's response, if it had any.
+	reconfigsPrefix = 'v' // Height: pb.Reconfigs, if it has changed them.
+	issuedPrefix    = 'u' // Height: the pb.Reconfig that it has issued, if any.
 
 	// The index, if it is on.
 	txPrefix        = 't' // SHA-256 of a transaction: pb.TxSlot.
@@ -41,7 +41,7 @@ type Results struct {
 	db     *disk.DB
 	tip    atomic.Pointer[pb.Receipt] // The zero receipt until a height has executed.
 	base   atomic.Int64
-	issued atomic.Int64 // The height of the last target issued.
+	issued atomic.Int64 // The height of the last reconfiguration issued.
 	window window
 
 	// indexing is held from reading a transaction's index entry until a write that depends on it.
@@ -66,13 +66,13 @@ func (r *Results) load() error {
 	tip, base := &pb.Receipt{}, pb.TxSlot{}
 	_, tipErr := r.db.Load(disk.Key(tipPrefix), tip)
 	_, baseErr := r.db.Load(disk.Key(basePrefix), &base)
-	targets, targetsErr := r.targets(tip.Carry)
+	reconfigs, reconfigsErr := r.reconfigs(tip.ExecState)
 	swept, _, sweptErr := r.db.Get(disk.Key(sweptPrefix))
 	r.swept = swept
 	r.tip.Store(tip)
 	r.base.Store(base.Height)
-	r.issued.Store(targets.Issued.Height)
-	return errors.Join(tipErr, baseErr, targetsErr, sweptErr, r.window.load(r.db, tip.Carry.WindowHeight))
+	r.issued.Store(reconfigs.Issued.Height)
+	return errors.Join(tipErr, baseErr, reconfigsErr, sweptErr, r.window.load(r.db, tip.ExecState.WindowHeight))
 }
 
 // Close closes the results.
@@ -87,8 +87,8 @@ func (r *Results) Base() int64 { return r.base.Load() }
 // Succeeded reports whether a transaction is in the window.
 func (r *Results) Succeeded(key payload.Key) bool { return r.window.contains(key) }
 
-// Work returns what there is to attest above a checkpoint and above a target's height.
-func (r *Results) Work(checkpoint, target int64) (work blocks.Work, err error) {
+// Work returns what there is to attest above a checkpoint and above a reconfiguration's height.
+func (r *Results) Work(checkpoint, reconfig int64) (work blocks.Work, err error) {
 	work.Height = r.Tip().Execution.Height
 	for height := checkpoint + 1; height <= min(work.Height, checkpoint+blocks.MaxExecutions); height++ {
 		receipt, err := r.Receipt(height)
@@ -97,27 +97,27 @@ func (r *Results) Work(checkpoint, target int64) (work blocks.Work, err error) {
 		}
 		work.Executions = append(work.Executions, receipt.Execution)
 	}
-	work.Target, err = r.NextTarget(target)
+	work.Reconfig, err = r.NextReconfig(reconfig)
 	return work, err
 }
 
-// NextTarget returns the first target issued above a height, or nil.
-func (r *Results) NextTarget(above int64) (target *pb.Target, err error) {
+// NextReconfig returns the first reconfiguration issued above a height, or nil.
+func (r *Results) NextReconfig(above int64) (reconfig *pb.Reconfig, err error) {
 	if r.issued.Load() > above {
 		err = r.db.Scan(disk.Key(issuedPrefix), disk.Key(issuedPrefix, uint64(above+1)), func(_, value []byte) (bool, error) {
-			target = &pb.Target{}
-			return false, target.Unmarshal(value)
+			reconfig = &pb.Reconfig{}
+			return false, reconfig.Unmarshal(value)
 		})
 	}
-	return target, err
+	return reconfig, err
 }
 
-// targets returns the zero value before the first height.
-func (r *Results) targets(carry pb.Carry) (targets pb.Targets, err error) {
-	if carry.TargetsHeight > 0 {
-		err = r.loadHeight(targetsPrefix, carry.TargetsHeight, &targets)
+// reconfigurations returns the zero value before the first height.
+func (r *Results) reconfigs(execState pb.ExecState) (reconfigs pb.Reconfigs, err error) {
+	if execState.ReconfigsHeight > 0 {
+		err = r.loadHeight(reconfigsPrefix, execState.ReconfigsHeight, &reconfigs)
 	}
-	return targets, err
+	return reconfigs, err
 }
 
 // Receipt returns that of a height from just below the base up to the tip.
@@ -144,11 +144,11 @@ func (r *Results) absent(height int64) error {
 
 // record is a height as it is stored.
 type record struct {
-	receipt  *pb.Receipt
-	response *abci.ResponseFinalizeBlock
-	outcomes []outcome
-	slide    slide
-	targets  *pb.Targets // nil if unchanged.
+	receipt   *pb.Receipt
+	response  *abci.ResponseFinalizeBlock
+	outcomes  []outcome
+	slide     slide
+	reconfigs *pb.Reconfigs // nil if unchanged.
 }
 
 // record durably stores the next height.
@@ -163,25 +163,25 @@ func (r *Results) record(rec *record, index bool) error {
 			return err
 		}
 	}
-	putReceipt(&batch, rec.receipt, rec.targets)
+	putReceipt(&batch, rec.receipt, rec.reconfigs)
 	r.window.put(&batch, rec.slide)
 	if err := r.commit(&batch); err != nil {
 		return err
 	}
 	r.window.apply(rec.slide)
-	if rec.targets != nil {
-		r.issued.Store(rec.targets.Issued.Height)
+	if rec.reconfigs != nil {
+		r.issued.Store(rec.reconfigs.Issued.Height)
 	}
 	r.tip.Store(rec.receipt)
 	return nil
 }
 
-func putReceipt(batch *disk.Batch, receipt *pb.Receipt, targets *pb.Targets) {
+func putReceipt(batch *disk.Batch, receipt *pb.Receipt, reconfigs *pb.Reconfigs) {
 	batch.Set(disk.Key(receiptPrefix, uint64(receipt.Execution.Height)), receipt)
 	batch.Set(disk.Key(tipPrefix), receipt)
-	if targets != nil {
-		batch.Set(disk.Key(targetsPrefix, uint64(receipt.Carry.TargetsHeight)), targets)
-		batch.Set(disk.Key(issuedPrefix, uint64(targets.Issued.Height)), &targets.Issued)
+	if reconfigs != nil {
+		batch.Set(disk.Key(reconfigsPrefix, uint64(receipt.ExecState.ReconfigsHeight)), reconfigs)
+		batch.Set(disk.Key(issuedPrefix, uint64(reconfigs.Issued.Height)), &reconfigs.Issued)
 	}
 }
 

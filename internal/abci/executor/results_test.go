@@ -6,8 +6,8 @@ import (
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/stretchr/testify/require"
 
+	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/disk"
-	"github.com/eavid/eavid/internal/disk/disktest"
 	"github.com/eavid/eavid/internal/pb"
 )
 

@@ -19,13 +19,13 @@ func New(ctx context.Context, cfg Config) (*Executor, error) {
 	e := &Executor{
 		cfg:         cfg,
 		params:      state.Params,
-		firstHeight: state.Charter.InitialHeight,
+		firstHeight: state.Info.InitialHeight,
 		replayTo:    tip.Execution.Height,
-		checkpoint:  state.Charter.InitialHeight - 1,
+		checkpoint:  state.Info.InitialHeight - 1,
 		lookups:     make(chan struct{}, maxLookups),
 	}
 	var err error
-	if e.targets, err = cfg.Results.targets(tip.Carry); err != nil {
+	if e.reconfigs, err = cfg.Results.reconfigs(tip.ExecState); err != nil {
 		return nil, err
 	}
 	if cfg.Stateless && e.replayTo > 0 {
@@ -34,7 +34,7 @@ func New(ctx context.Context, cfg Config) (*Executor, error) {
 		return nil, err
 	}
 	if genesis := cfg.Ledger.Genesis(); e.replayTo == 0 {
-		e.targets = pb.Targets{Issued: genesis.Target, Wanted: genesis.Target}
+		e.reconfigs = pb.Reconfigs{Issued: genesis.Reconfig, Wanted: genesis.Reconfig}
 	}
 	e.height.Store(e.last.Execution.Height)
 	return e, nil

@@ -108,9 +108,9 @@ func (w *window) contains(key payload.Key) bool {
 	return w.succeeded.Has(key)
 }
 
-// plan returns what the outcomes of the next height will do, and notes that in its carry.
-func (w *window) plan(height int64, outcomes []outcome, carry *pb.Carry) slide {
-	s := slide{added: pb.Successes{Height: height, Previous: carry.Successes, Keys: make([]byte, 0, len(outcomes)*keyBytes)}}
+// plan returns what the outcomes of the next height will do, and notes that in its execution state.
+func (w *window) plan(height int64, outcomes []outcome, execState *pb.ExecState) slide {
+	s := slide{added: pb.Successes{Height: height, Previous: execState.Successes, Keys: make([]byte, 0, len(outcomes)*keyBytes)}}
 	for i := range outcomes {
 		if o := &outcomes[i]; o.result.IsOK() {
 			s.added.Keys = append(s.added.Keys, o.tx.key[:]...)
@@ -123,10 +123,10 @@ func (w *window) plan(height int64, outcomes []outcome, carry *pb.Carry) slide {
 		s.added.Keys = slices.Clone(s.added.Keys)
 	}
 	s.encoded = pb.Encode(&s.added)
-	carry.Successes, carry.WindowHeight = successesDigest(s.encoded), height
+	execState.Successes, execState.WindowHeight = successesDigest(s.encoded), height
 	for count := w.succeeded.Len() + len(s.added.Keys)/keyBytes; s.lapse < len(w.heights); s.lapse++ {
 		if count -= len(w.heights[s.lapse].Keys) / keyBytes; count < w.size {
-			carry.WindowHeight = w.heights[s.lapse].Height
+			execState.WindowHeight = w.heights[s.lapse].Height
 			break
 		}
 	}

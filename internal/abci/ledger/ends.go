@@ -30,7 +30,7 @@ func CheckBase(height, base int64) error {
 }
 
 // Base returns the height of the lowest entry, or of the first one to come.
-func (l *Ledger) Base() int64 { return max(l.base.Load(), l.Chain().State().Charter.InitialHeight) }
+func (l *Ledger) Base() int64 { return max(l.base.Load(), l.Chain().State().Info.InitialHeight) }
 
 // Expire deletes the lowest entries, which it is given by rising height. One must remain. It does
 // nothing if they are no longer the lowest.

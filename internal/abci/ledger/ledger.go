@@ -87,7 +87,7 @@ func (l *Ledger) Genesis() *pb.Genesis { return l.genesis.Load() }
 
 // Height returns the height of the last block, or 0 if there is none.
 func (l *Ledger) Height() int64 {
-	if chain := l.Chain(); chain != nil && chain.Height() >= chain.State().Charter.InitialHeight {
+	if chain := l.Chain(); chain != nil && chain.Height() >= chain.State().Info.InitialHeight {
 		return chain.Height()
 	}
 	return 0

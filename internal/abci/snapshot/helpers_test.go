@@ -16,8 +16,8 @@ import (
 	"github.com/eavid/eavid/internal/abci/executor"
 	"github.com/eavid/eavid/internal/abci/ledger"
 	"github.com/eavid/eavid/internal/blocks"
-	"github.com/eavid/eavid/internal/blocks/blockstest"
-	"github.com/eavid/eavid/internal/disk/disktest"
+	"github.com/eavid/eavid/internal/dev/blockstest"
+	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/payload"
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -157,26 +157,26 @@ func (n *node) append(txs [][]byte) {
 	n.txs[height], n.appHashes[height] = txs, chain.AppHash()
 }
 
-// decide runs the chain up to a height. Without targets, its blocks leave out the app's updates.
-func (n *node) decide(to int64, targets bool) {
+// decide runs the chain up to a height. Without reconfigurations, its blocks leave out the app's updates.
+func (n *node) decide(to int64, reconfigs bool) {
 	l := n.cfg.Ledger
 	if l.Chain() == nil {
 		chain := must(blocks.New(n.keys.Genesis))
-		genesis := &pb.Genesis{Request: abci.RequestInitChain{InitialHeight: 1}, AppHash: n.keys.Genesis.AppHash, Target: chain.Target()}
+		genesis := &pb.Genesis{Request: abci.RequestInitChain{InitialHeight: 1}, AppHash: n.keys.Genesis.AppHash, Reconfig: chain.Reconfig()}
 		require.NoError(n.t, l.Init(genesis, chain))
 	}
 	for chain := l.Chain(); chain.Height() < to; chain = l.Chain() {
 		state := chain.State()
-		work := must(n.cfg.Results.Work(state.Checkpoint.Height, state.Charter.TargetHeight))
-		if !targets {
-			work.Target = nil
+		work := must(n.cfg.Results.Work(state.Checkpoint.Height, state.Info.ReconfigHeight))
+		if !reconfigs {
+			work.Reconfig = nil
 		}
 		batch := pb.Batch{ID: chain.Next(0), Epoch: chain.Epoch(), Root: pb.Hash{byte(chain.Height() + 1)}, FragmentSize: 64}
 		extension := chain.Attest([]pb.Batch{batch}, work)
 		if batch.ID.Generation == 0 {
 			extension = blocks.Announce(n.keys.Identity(0, 1))
 		}
-		n.append(chain.Propose(0, []blocks.SignedExtension{n.keys.Sign(0, chain.Height(), 0, extension)}, nil, work.Target))
+		n.append(chain.Propose(0, []blocks.SignedExtension{n.keys.Sign(0, chain.Height(), 0, extension)}, nil, work.Reconfig))
 		n.execute(n.info())
 	}
 }

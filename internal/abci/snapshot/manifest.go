@@ -61,11 +61,11 @@ func build(ctx context.Context, l *ledger.Ledger, results *executor.Results, exe
 	if checkpoint > results.Tip().Execution.Height {
 		return nil, 0, errEarly
 	}
-	carried, err := results.Carried(own)
+	execData, err := results.ExecData(own)
 	if err != nil {
 		return nil, 0, err
 	}
-	m := &pb.Manifest{State: chain.Parts(), Entries: entries, Targets: carried.Targets, Window: carried.Window}
+	m := &pb.Manifest{State: chain.Parts(), Entries: entries, Reconfigs: execData.Reconfigs, Window: execData.Window}
 	if genesis := l.Genesis(); genesis != nil && executed == genesis.Request.InitialHeight {
 		m.Previous = blocks.GenesisExecution(executed, genesis.AppHash)
 	} else {
@@ -87,7 +87,7 @@ func build(ctx context.Context, l *ledger.Ledger, results *executor.Results, exe
 }
 
 // cover returns the state after H, and the entries from E+1 to H. Every node picks the same H, so that
-// all can serve the same snapshot. The chain must have reached the last target issued by E: a snapshot
+// all can serve the same snapshot. The chain must have reached the last reconfiguration issued by E: a snapshot
 // carries no earlier one, and a validator that lacked one would attest the next out of turn.
 func cover(ctx context.Context, l *ledger.Ledger, executed, issued int64) (*blocks.Chain, [][]byte, error) {
 	var entries [][]byte
@@ -98,7 +98,7 @@ func cover(ctx context.Context, l *ledger.Ledger, executed, issued int64) (*bloc
 		}
 		entries = append(entries, blocks.EncodeEntry(*entry))
 		if entry.Checkpoint.Height >= executed && height%ledger.StateInterval == 0 {
-			if chain, err := l.ChainAt(height); err != nil || chain.State().Charter.TargetHeight >= issued {
+			if chain, err := l.ChainAt(height); err != nil || chain.State().Info.ReconfigHeight >= issued {
 				return chain, entries, err
 			}
 		}
@@ -108,10 +108,10 @@ func cover(ctx context.Context, l *ledger.Ledger, executed, issued int64) (*bloc
 
 // proven is a manifest that has passed verify.
 type proven struct {
-	chain   *blocks.Chain
-	entries []*pb.Entry // From H down to E+1.
-	receipt *pb.Receipt // Of E.
-	carried executor.Carried
+	chain    *blocks.Chain
+	entries  []*pb.Entry // From H down to E+1.
+	receipt  *pb.Receipt // Of E.
+	execData executor.ExecData
 }
 
 // verify takes a manifest from anyone for the app's height E, and the trusted app hash after some block.
@@ -124,9 +124,9 @@ func verify(data []byte, executed int64, appHash []byte, params pb.Params) (*pro
 	if err != nil {
 		return nil, err
 	}
-	p := &proven{chain: chain, carried: executor.Carried{Targets: m.Targets, Window: m.Window}}
+	p := &proven{chain: chain, execData: executor.ExecData{Reconfigs: m.Reconfigs, Window: m.Window}}
 	state := chain.State()
-	if executed < state.Charter.InitialHeight || executed > state.Checkpoint.Height ||
+	if executed < state.Info.InitialHeight || executed > state.Checkpoint.Height ||
 		int64(len(m.Entries)) != chain.Height()-executed || int64(len(m.Receipts)) != state.Checkpoint.Height-executed+1 {
 		return nil, fmt.Errorf("it does not lead from height %d to block %d", executed, chain.Height())
 	}
@@ -151,12 +151,12 @@ func verify(data []byte, executed int64, appHash []byte, params pb.Params) (*pro
 	if previous != state.Checkpoint {
 		return nil, errors.New("its receipts do not lead to the checkpoint")
 	}
-	if err := p.carried.Check(p.receipt.Carry); err != nil {
+	if err := p.execData.Check(p.receipt.ExecState); err != nil {
 		return nil, err
 	}
-	var targets pb.Targets
-	if targets.Unmarshal(m.Targets) != nil || targets.Issued.Height > state.Charter.TargetHeight {
-		return nil, fmt.Errorf("block %d has yet to reach the app's updates of height %d", chain.Height(), targets.Issued.Height)
+	var reconfigs pb.Reconfigs
+	if reconfigs.Unmarshal(m.Reconfigs) != nil || reconfigs.Issued.Height > state.Info.ReconfigHeight {
+		return nil, fmt.Errorf("block %d has yet to reach the app's updates of height %d", chain.Height(), reconfigs.Issued.Height)
 	}
 	return p, nil
 }

@@ -54,10 +54,10 @@ func TestEveryPartOfAManifestIsProven(t *testing.T) {
 	for name, change := range map[string]func(*pb.Manifest){
 		"the previous digest": func(m *pb.Manifest) { m.Previous.Digest[0]++ },
 		"the previous height": func(m *pb.Manifest) { m.Previous.Height++ },
-		"no targets":          func(m *pb.Manifest) { m.Targets = nil },
-		"forged targets":      func(m *pb.Manifest) { m.Targets[len(m.Targets)/4] ^= 1 },
+		"no reconfigs":        func(m *pb.Manifest) { m.Reconfigs = nil },
+		"forged reconfigs":    func(m *pb.Manifest) { m.Reconfigs[len(m.Reconfigs)/4] ^= 1 },
 		"an older window": func(m *pb.Manifest) {
-			m.Window = must(source.cfg.Results.Carried(must(source.cfg.Results.Receipt(8)))).Window
+			m.Window = must(source.cfg.Results.ExecData(must(source.cfg.Results.Receipt(8)))).Window
 		},
 	} {
 		m := fresh()
@@ -71,7 +71,7 @@ func TestEveryPartOfAManifestIsProven(t *testing.T) {
 		"app hash":      func(r *pb.Receipt) { r.AppHash[0]++ },
 		"results":       func(r *pb.Receipt) { r.ResultsHash[0]++ },
 		"updates":       func(r *pb.Receipt) { r.UpdatesHash[0]++ },
-		"window height": func(r *pb.Receipt) { r.Carry.WindowHeight++ },
+		"window height": func(r *pb.Receipt) { r.ExecState.WindowHeight++ },
 		"bitmap":        func(r *pb.Receipt) { r.Skipped = []byte{1} },
 		"count":         func(r *pb.Receipt) { r.Txs++ },
 	} {
@@ -109,7 +109,7 @@ func FuzzVerify(f *testing.F) {
 		want := must(source.cfg.Results.Receipt(executed))
 		want.Skipped, want.Txs = nil, 0
 		require.Equal(t, want, p.receipt)
-		require.Equal(t, must(source.cfg.Results.Carried(want)), p.carried)
+		require.Equal(t, must(source.cfg.Results.ExecData(want)), p.execData)
 		require.Equal(t, appHash, p.chain.AppHash())
 		require.Len(t, p.entries, int(16-executed))
 	})

@@ -141,7 +141,7 @@ func (s *Snapshots) finish(ctx context.Context, p *proven) error {
 		return fmt.Errorf("%w: it leaves the app at height %d with hash %X, want height %d and %X", errRejected,
 			info.LastBlockHeight, info.LastBlockAppHash, want.Execution.Height, want.AppHash)
 	}
-	if err := s.cfg.Results.Restore(p.receipt, p.carried); err != nil {
+	if err := s.cfg.Results.Restore(p.receipt, p.execData); err != nil {
 		return err
 	}
 	if err := s.cfg.Ledger.Restore(p.chain, p.entries); err != nil {

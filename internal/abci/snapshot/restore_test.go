@@ -8,7 +8,7 @@ import (
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/stretchr/testify/require"
 
-	"github.com/eavid/eavid/internal/disk/disktest"
+	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/pb"
 )
 
@@ -44,18 +44,18 @@ func TestARestoredNodeGoesOnLikeTheOthers(t *testing.T) {
 		require.Equal(t, n.info(), <-n.Restored())
 		require.Equal(t, o.appHash, n.cfg.Ledger.Chain().AppHash())
 		n.follow(source, executed)
-		require.Equal(t, must(source.cfg.Results.NextTarget(8)), must(n.cfg.Results.NextTarget(8)))
+		require.Equal(t, must(source.cfg.Results.NextReconfig(8)), must(n.cfg.Results.NextReconfig(8)))
 		require.Equal(t, source.serve(20), n.serve(20))
 	}
 }
 
-func TestARestoredNodeHasEveryTargetThatTheChainHasYetToReach(t *testing.T) {
+func TestARestoredNodeHasEveryReconfigThatTheChainHasYetToReach(t *testing.T) {
 	source, n := newNode(t), newNode(t)
 	source.decide(19, false)
 	source.decide(35, true)
-	require.Equal(t, accepted, must(n.sync(source.serve(13)))) // Targets were issued at 8 and 13.
-	reached := n.cfg.Ledger.Chain().State().Charter.TargetHeight
-	require.Equal(t, must(source.cfg.Results.NextTarget(reached)), must(n.cfg.Results.NextTarget(reached)))
+	require.Equal(t, accepted, must(n.sync(source.serve(13)))) // Reconfigs were issued at 8 and 13.
+	reached := n.cfg.Ledger.Chain().State().Info.ReconfigHeight
+	require.Equal(t, must(source.cfg.Results.NextReconfig(reached)), must(n.cfg.Results.NextReconfig(reached)))
 
 	// A peer cannot pick an earlier block either.
 	m, _, err := build(t.Context(), source.cfg.Ledger, source.cfg.Results, 13)

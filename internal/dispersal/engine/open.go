@@ -26,10 +26,10 @@ const (
 // ErrClosed means that the engine was closed.
 var ErrClosed = errors.New("dispersal: the node is closed")
 
-// Config is the fixed input of an Engine. The gate and the store outlast it.
+// Config is the fixed input of an Engine. The endpoint and the store outlast it.
 type Config struct {
 	Protocol *protocol.Config
-	Gate     *transport.Gate
+	Endpoint *transport.Endpoint
 	Store    *store.Store
 	// Damaged hears of fragments that a peer has asked for, and that could not be read.
 	Damaged func(pb.Batch)
@@ -52,7 +52,7 @@ func Start(cfg Config) (*Engine, error) {
 		retrievals: make(chan struct{}, maxRetrievals),
 		waiters:    map[pb.Batch][]chan protocol.Retrieved{},
 	}
-	e.transport = transport.New(cfg.Gate, transport.Config{
+	e.transport = transport.New(cfg.Endpoint, transport.Config{
 		Committee:     pb.Sum("eavid epoch", pb.Encode(&pb.Committee{Epoch: e.cfg.Epoch})),
 		Size:          e.cfg.Committee.Size(),
 		Self:          e.cfg.Self,

@@ -14,7 +14,7 @@ import (
 	"github.com/cometbft/cometbft/types"
 
 	"github.com/eavid/eavid/internal/blocks"
-	"github.com/eavid/eavid/internal/blocks/blockstest"
+	"github.com/eavid/eavid/internal/dev/blockstest"
 	"github.com/eavid/eavid/internal/dispersal/protocol"
 	"github.com/eavid/eavid/internal/pb"
 )

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/eavid/eavid/codec"
-	"github.com/eavid/eavid/internal/forge"
+	"github.com/eavid/eavid/internal/dev/forge"
 	"github.com/eavid/eavid/internal/pb"
 )
 

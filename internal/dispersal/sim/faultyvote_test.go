@@ -7,7 +7,7 @@ import (
 	abci "github.com/cometbft/cometbft/abci/types"
 
 	"github.com/eavid/eavid/internal/blocks"
-	"github.com/eavid/eavid/internal/blocks/blockstest"
+	"github.com/eavid/eavid/internal/dev/blockstest"
 	"github.com/eavid/eavid/internal/pb"
 )
 
@@ -36,7 +36,7 @@ func (n *node) faultyExtension(truthful []byte) []byte {
 	case 5, 6: // An execution that never was, with validator updates that the app never returned.
 		updates := &abci.ResponseFinalizeBlock{ValidatorUpdates: []abci.ValidatorUpdate{{Power: 1 << 40}}}
 		return tip.Attest(nil, blocks.Work{
-			Height: 1 << 50, Executions: []pb.Execution{blockstest.NextExecution(checkpoint, 1<<50, updates)}, Target: w.coup(),
+			Height: 1 << 50, Executions: []pb.Execution{blockstest.NextExecution(checkpoint, 1<<50, updates)}, Reconfig: w.coup(),
 		})
 	case 7: // Another's node key, even with that node's own proof.
 		return blocks.Announce(pick(w, w.correct()).identity)
@@ -50,11 +50,11 @@ func (n *node) faultyExtension(truthful []byte) []byte {
 	return truthful
 }
 
-// coup returns a valid target that the app never asked for.
-func (w *world) coup() *pb.Target {
-	target := w.chain.tip.Target()
-	target.Height, target.Members = 1, target.Members[:1]
-	return &target
+// coup returns a valid reconfiguration that the app never asked for.
+func (w *world) coup() *pb.Reconfig {
+	reconfig := w.chain.tip.Reconfig()
+	reconfig.Height, reconfig.Members = 1, reconfig.Members[:1]
+	return &reconfig
 }
 
 // faultyProposal returns what a faulty proposer makes of a commit, and what must come of it.
@@ -88,7 +88,7 @@ func (n *node) faultyProposal(commit []blocks.SignedExtension, truthful [][]byte
 			return [][]byte{pb.Encode(&votes)}, mustFail
 		}
 	case 7: // Adds the validator set that only the faulty ones attest.
-		votes.Target = pb.Encode(w.coup())
+		votes.Reconfig = pb.Encode(w.coup())
 		return [][]byte{pb.Encode(&votes)}, mustFail
 	case 5, 6: // Omits as many correct votes as it can, to keep batches from reaching a third.
 		for i := len(commit) - 1; i >= 0; i-- {

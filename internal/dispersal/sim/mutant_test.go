@@ -7,7 +7,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/eavid/eavid/internal/mutate"
+	"github.com/eavid/eavid/internal/dev/mutate"
 )
 
 // TestMutants shows that the checks can fail: it builds the protocol with one rule broken, and

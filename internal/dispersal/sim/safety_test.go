@@ -251,7 +251,7 @@ func (t *truth) checkBlock(before *blocks.Chain, txs [][]byte, effect blocks.Eff
 			slices.ContainsFunc(w.correct(), func(n *node) bool { return int64(n.executed) >= height }),
 			"checkpoint", "no correct node has executed %v", after.Checkpoint)
 	}
-	w.require(after.Charter.TargetHeight == 0, "checkpoint", "the chain follows updates that the app never returned")
+	w.require(after.Info.ReconfigHeight == 0, "checkpoint", "the chain follows updates that the app never returned")
 	w.require(slices.ContainsFunc(w.correct(), func(n *node) bool { return int64(n.executed) >= after.Ordering.SettledHeight }),
 		"checkpoint", "no correct node has executed the settled height, %d", after.Ordering.SettledHeight)
 	for _, n := range w.correct() {

@@ -8,7 +8,7 @@ import (
 // pageBatches bounds the batches in one update of those that no peer waits for.
 const pageBatches = 1024
 
-// Expire deletes all that each lane has up to an id, and the custody of the epochs before one. A
+// Expire deletes all that each lane has up to an id, and the handover of the epochs before one. A
 // lane's ids rise from one epoch to the next too, since a generation is a height.
 func (s *Store) Expire(last []pb.BatchID, epoch uint64) error {
 	for more := true; more; {
@@ -20,7 +20,7 @@ func (s *Store) Expire(last []pb.BatchID, epoch uint64) error {
 					return err
 				}
 			}
-			return u.index.DeleteBelow(&u.batch, custodyPrefix, 0, epoch)
+			return u.index.DeleteBelow(&u.batch, handoverPrefix, 0, epoch)
 		})
 		if err != nil {
 			return err

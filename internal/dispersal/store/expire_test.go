@@ -6,7 +6,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/eavid/eavid/internal/disk/disktest"
+	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/dispersal/protocol"
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -17,10 +17,10 @@ func expired(t *testing.T, s *Store, id int) bool {
 	return expired
 }
 
-func custody(t *testing.T, s *Store, epoch uint64) pb.Custody {
-	custody, err := s.Custody(epoch)
+func handover(t *testing.T, s *Store, epoch uint64) pb.Handover {
+	handover, err := s.Handover(epoch)
 	require.NoError(t, err)
-	return custody
+	return handover
 }
 
 func listed(t *testing.T, s *Store) []pb.Batch {
@@ -37,9 +37,9 @@ func tinyPair(b pb.Batch) protocol.Write {
 func TestExpireHoldsAcrossAPowerCut(t *testing.T) {
 	d := disktest.New()
 	s := open(t, d.Disk, "/store")
-	held := pb.Custody{Seats: []uint32{0, 2}, Height: 7}
+	held := pb.Handover{Owners: []uint32{0, 2}, Height: 7}
 	require.NoError(t, errors.Join(s.Apply(each(pair, 0, 5)), s.Inherit(batchOf(0), seats(2), false)))
-	require.NoError(t, errors.Join(s.SetCustody(0, held), s.SetCustody(1, held)))
+	require.NoError(t, errors.Join(s.SetHandover(0, held), s.SetHandover(1, held)))
 	require.NoError(t, errors.Join(s.Expire([]pb.BatchID{batchOf(1).ID}, 1), s.Close()))
 	d.Restart()
 
@@ -48,8 +48,8 @@ func TestExpireHoldsAcrossAPowerCut(t *testing.T) {
 	require.Equal(t, empty().after(each(pair, 2, 5)), read(t, s))
 	require.True(t, expired(t, s, 1))
 	require.False(t, expired(t, s, 2))
-	require.Zero(t, custody(t, s, 0))
-	require.Equal(t, held, custody(t, s, 1))
+	require.Zero(t, handover(t, s, 0))
+	require.Equal(t, held, handover(t, s, 1))
 
 	require.NoError(t, errors.Join(s.Expire([]pb.BatchID{batchOf(4).ID}, 1), s.Reclaim()))
 	require.Equal(t, Usage{}, s.Usage())

@@ -164,17 +164,17 @@ func (s *Store) PruneBefore(epoch uint64) error {
 	}
 }
 
-// Custody returns what SetCustody has stored for an epoch, or the zero value.
-func (s *Store) Custody(epoch uint64) (pb.Custody, error) {
-	var custody pb.Custody
-	_, err := s.index.Load(disk.Key(custodyPrefix, epoch), &custody)
-	return custody, err
+// Handover returns what SetHandover has stored for an epoch, or the zero value.
+func (s *Store) Handover(epoch uint64) (pb.Handover, error) {
+	var handover pb.Handover
+	_, err := s.index.Load(disk.Key(handoverPrefix, epoch), &handover)
+	return handover, err
 }
 
-// SetCustody stores how far the node has got with its duty in an epoch.
-func (s *Store) SetCustody(epoch uint64, custody pb.Custody) error {
+// SetHandover stores how far the node has got with its duty in an epoch.
+func (s *Store) SetHandover(epoch uint64, handover pb.Handover) error {
 	return s.change(func(u *update) error {
-		u.batch.Set(disk.Key(custodyPrefix, epoch), &custody)
+		u.batch.Set(disk.Key(handoverPrefix, epoch), &handover)
 		return nil
 	})
 }

@@ -29,7 +29,7 @@ const (
 	ownerPrefix    = 'o' // The hash given to Open.
 	prunedPrefix   = 'x' // pb.Counter of the record bytes of all spares pruned.
 	expiredPrefix  = 'r' // Lane: the last pb.BatchID that retention has deleted.
-	custodyPrefix  = 'c' // Epoch: pb.Custody.
+	handoverPrefix = 'c' // Epoch: pb.Handover.
 )
 
 // Store implements protocol.Reader. It is safe for concurrent use. After a write has failed, close it.
@@ -91,7 +91,7 @@ func claim(index *disk.DB, dir string, owner pb.Hash) error {
 	batch.Put(disk.Key(ownerPrefix), owner[:])
 	batch.Delete(disk.Key(progressPrefix))
 	// The last owner's marks would keep this one from storing what is its duty.
-	for _, prefix := range []byte{expiredPrefix, custodyPrefix} {
+	for _, prefix := range []byte{expiredPrefix, handoverPrefix} {
 		if err := index.DeleteBelow(&batch, prefix, 0, math.MaxUint64); err != nil {
 			return err
 		}

@@ -10,8 +10,8 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
+	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/disk"
-	"github.com/eavid/eavid/internal/disk/disktest"
 	"github.com/eavid/eavid/internal/dispersal/protocol"
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -157,14 +157,14 @@ func TestAnEmptyStoreStartsAfreshForAnotherOwner(t *testing.T) {
 	d := disktest.New()
 	s := open(t, d.Disk, "/store")
 	require.NoError(t, s.Apply(append(each(pair, 0, 1), protocol.Write{Progress: &pb.Progress{Position: 7}})))
-	require.NoError(t, s.SetCustody(0, pb.Custody{Seats: []uint32{1}, Height: 7}))
+	require.NoError(t, s.SetHandover(0, pb.Handover{Owners: []uint32{1}, Height: 7}))
 	require.NoError(t, errors.Join(s.Expire([]pb.BatchID{batchOf(0).ID}, 0), s.Close()))
 
 	s, err := Open(d.Disk, "/store", pb.Hash{2})
 	require.NoError(t, err)
 	require.Equal(t, empty(), read(t, s))
 	require.False(t, expired(t, s, 0))
-	require.Zero(t, custody(t, s, 0))
+	require.Zero(t, handover(t, s, 0))
 	require.NoError(t, s.Close())
 }
 

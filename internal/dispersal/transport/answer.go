@@ -13,58 +13,58 @@ import (
 )
 
 const (
-	// connsPerKey is how many connections one caller may have. It needs two.
+	// connsPerKey is how many connections one client may have. It needs two.
 	connsPerKey = 4
-	// guestCalls bounds the calls of all guests that are being answered, and so their memory.
-	guestCalls = 8
-	// minCallBytes is charged for each call of a guest, which bounds their number too.
-	minCallBytes = 8 << 10
-	// answerTimeout bounds a call from its turn until its reply is written.
+	// guestRequests bounds the requests of all guests that are being answered, and so their memory.
+	guestRequests = 8
+	// minRequestBytes is charged for each request of a guest, which bounds their number too.
+	minRequestBytes = 8 << 10
+	// answerTimeout bounds a request from its turn until its reply is written.
 	answerTimeout = time.Minute
-	callFields    = 1
+	requestFields = 1
 )
 
-// CallConfig says how a node takes calls. A guest is a caller whose key is no validator's. All guests
+// RequestConfig says how a node takes requests. A guest is a client whose key is no validator's. All guests
 // share one allowance, and each validator has its own, which is the pace of its connections.
-type CallConfig struct {
-	// MaxCallBytes and MaxReplyBytes bound the frames.
-	MaxCallBytes, MaxReplyBytes int
-	IsValidator                 func(ed25519.PublicKey) bool
+type RequestConfig struct {
+	// MaxRequestBytes and MaxReplyBytes bound the frames.
+	MaxRequestBytes, MaxReplyBytes int
+	IsValidator                    func(ed25519.PublicKey) bool
 	// Answer is called from many goroutines. An error closes the connection.
-	Answer              func(context.Context, *pb.Call) (*pb.Reply, error)
+	Answer              func(context.Context, *pb.Request) (*pb.Reply, error)
 	GuestConnections    int
 	GuestBytesPerSecond int64
 }
 
-// callers is the connections on which a node takes calls.
-type callers struct {
-	guests    seats
+// clients is the connections on which a node takes requests.
+type clients struct {
+	guests    connSet
 	answering chan struct{}
 	pace      *rate.Limiter
 
 	mu    sync.Mutex
-	byKey map[string]*keySeats
+	byKey map[string]*keyConns
 }
 
-type keySeats struct {
-	seats
+type keyConns struct {
+	connSet
 	users int
 }
 
-func (c *callers) init(cfg *CallConfig) {
+func (c *clients) init(cfg *RequestConfig) {
 	if cfg != nil {
-		c.byKey, c.answering = map[string]*keySeats{}, make(chan struct{}, guestCalls)
-		c.pace = rate.NewLimiter(rate.Limit(cfg.GuestBytesPerSecond), cfg.MaxCallBytes+cfg.MaxReplyBytes+minCallBytes)
+		c.byKey, c.answering = map[string]*keyConns{}, make(chan struct{}, guestRequests)
+		c.pace = rate.NewLimiter(rate.Limit(cfg.GuestBytesPerSecond), cfg.MaxRequestBytes+cfg.MaxReplyBytes+minRequestBytes)
 	}
 }
 
-// seat counts a connection against its key until the returned function is called.
-func (c *callers) seat(conn *conn) (leave func()) {
+// count counts a connection against its key until the returned function is called.
+func (c *clients) count(conn *conn) (leave func()) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	key := string(conn.key)
 	if c.byKey[key] == nil {
-		c.byKey[key] = &keySeats{}
+		c.byKey[key] = &keyConns{}
 	}
 	own := c.byKey[key]
 	own.users++
@@ -79,38 +79,38 @@ func (c *callers) seat(conn *conn) (leave func()) {
 	}
 }
 
-// answer serves a caller's connection, one call after another, until it fails or is idle.
-func (g *Gate) answer(c *conn) error {
-	cfg := g.cfg.Calls
+// answer serves a client's connection, one request after another, until it fails or is idle.
+func (g *Endpoint) answer(c *conn) error {
+	cfg := g.cfg.Requests
 	if cfg == nil {
-		return errors.New("this node takes no calls")
+		return errors.New("this node takes no requests")
 	}
 	guest := !cfg.IsValidator(c.key)
 	if guest {
 		if cfg.GuestConnections < 1 {
 			return errors.New("this node takes no guests")
 		}
-		g.callers.guests.add(c, cfg.GuestConnections)
-		defer g.callers.guests.remove(c)
+		g.clients.guests.add(c, cfg.GuestConnections)
+		defer g.clients.guests.remove(c)
 	}
-	defer g.callers.seat(c)()
+	defer g.clients.count(c)()
 	err := g.sendHello(c, pb.Hello{})
 	for err == nil {
 		var frame []byte
-		if frame, err = readFrame(c.tls, cfg.MaxCallBytes); err != nil {
+		if frame, err = readFrame(c.tls, cfg.MaxRequestBytes); err != nil {
 			break
 		}
 		if guest == cfg.IsValidator(c.key) {
-			return errors.New("the caller has joined or left the validators") // It calls again.
+			return errors.New("the client has joined or left the validators") // It connects again.
 		}
 		err = g.answerOne(c, frame, guest)
 	}
 	return err
 }
 
-func (g *Gate) answerOne(c *conn, frame []byte, guest bool) error {
-	var call pb.Call
-	if err := pb.Decode(frame, &call, callFields); err != nil {
+func (g *Endpoint) answerOne(c *conn, frame []byte, guest bool) error {
+	var request pb.Request
+	if err := pb.Decode(frame, &request, requestFields); err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(c.ctx, answerTimeout)
@@ -118,16 +118,16 @@ func (g *Gate) answerOne(c *conn, frame []byte, guest bool) error {
 	defer context.AfterFunc(ctx, c.close)()
 	if guest {
 		select {
-		case g.callers.answering <- struct{}{}:
-			defer func() { <-g.callers.answering }()
+		case g.clients.answering <- struct{}{}:
+			defer func() { <-g.clients.answering }()
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
-	reply, err := g.cfg.Calls.Answer(ctx, &call)
+	reply, err := g.cfg.Requests.Answer(ctx, &request)
 	if err == nil && guest {
 		// Not the connection's context: a guest that hangs up must not get its allowance back.
-		err = g.callers.pace.WaitN(g.ctx, max(len(frame)+reply.Size(), minCallBytes))
+		err = g.clients.pace.WaitN(g.ctx, max(len(frame)+reply.Size(), minRequestBytes))
 	}
 	if err != nil {
 		return err

@@ -67,7 +67,7 @@ func (c *conn) close() {
 }
 
 // open wraps a socket. The returned function closes it, as does the end of ctx.
-func (g *Gate) open(ctx context.Context, raw net.Conn, side int) (*conn, func()) {
+func (g *Endpoint) open(ctx context.Context, raw net.Conn, side int) (*conn, func()) {
 	wrap := tls.Client
 	if side == accepted {
 		wrap = tls.Server
@@ -96,7 +96,7 @@ func (c *conn) handshake(ctx context.Context) error {
 	return nil
 }
 
-func (g *Gate) sendHello(c *conn, hello pb.Hello) error {
+func (g *Endpoint) sendHello(c *conn, hello pb.Hello) error {
 	hello.Version, hello.Network = wireVersion, g.cfg.Network
 	return c.send(&hello)
 }
@@ -110,7 +110,7 @@ func (c *conn) send(m pb.Message) error {
 	return w.Flush()
 }
 
-func (g *Gate) readHello(r io.Reader) (*pb.Hello, error) {
+func (g *Endpoint) readHello(r io.Reader) (*pb.Hello, error) {
 	frame, err := readFrame(r, MaxIntroductionBytes+256)
 	if err != nil {
 		return nil, err

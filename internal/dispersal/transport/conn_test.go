@@ -16,7 +16,7 @@ func FuzzReaders(f *testing.F) {
 	f.Add(framed([]byte("cut short"))[:8])
 	f.Add([]byte{0xff, 0xff, 0xff, 0xff})
 	f.Fuzz(func(t *testing.T, stream []byte) {
-		if hello, err := new(Gate).readHello(bytes.NewReader(stream)); err == nil {
+		if hello, err := new(Endpoint).readHello(bytes.NewReader(stream)); err == nil {
 			require.True(t, bytes.Contains(stream, hello.Introduction))
 		}
 		const limit = 64

@@ -51,7 +51,7 @@ func (t *Transport) dial(l *link) {
 			continue
 		}
 		var linkedFor time.Duration
-		c, closeConn, err := t.gate.connect(t.ctx, peer, pb.Hello{Committee: t.cfg.Committee[:]})
+		c, closeConn, err := t.endpoint.connect(t.ctx, peer, pb.Hello{Committee: t.cfg.Committee[:]})
 		if err == nil {
 			start := time.Now()
 			_ = t.serve(l, dialed, c) // serve logs the cause.
@@ -75,7 +75,7 @@ func (t *Transport) dial(l *link) {
 }
 
 // connect greets a node, and returns a connection that lasts until it is closed or ctx ends.
-func (g *Gate) connect(ctx context.Context, peer Peer, hello pb.Hello) (_ *conn, _ func(), err error) {
+func (g *Endpoint) connect(ctx context.Context, peer Peer, hello pb.Hello) (_ *conn, _ func(), err error) {
 	greeting, cancel := context.WithTimeout(ctx, greetingTimeout)
 	defer cancel()
 	raw, err := new(net.Dialer).DialContext(greeting, "tcp", peer.Address)
@@ -105,11 +105,11 @@ func (g *Gate) connect(ctx context.Context, peer Peer, hello pb.Hello) (_ *conn,
 // Introduce hands a few bytes to every known member that it can reach. They are accepted from any
 // key, so this is how a node that the others do not know yet can ask to be bound.
 func (t *Transport) Introduce(ctx context.Context, introduction []byte) {
-	var calls sync.WaitGroup
+	var requests sync.WaitGroup
 	for _, l := range t.links {
 		if peer, _ := l.state(); peer.Address != "" && len(introduction) > 0 {
-			calls.Go(func() {
-				if _, closeConn, err := t.gate.connect(ctx, peer, pb.Hello{Introduction: introduction}); err == nil {
+			requests.Go(func() {
+				if _, closeConn, err := t.endpoint.connect(ctx, peer, pb.Hello{Introduction: introduction}); err == nil {
 					closeConn()
 				} else {
 					t.cfg.Logger.Debug("introduction not delivered", "validator", l.member, "cause", err)
@@ -117,7 +117,7 @@ func (t *Transport) Introduce(ctx context.Context, introduction []byte) {
 			})
 		}
 	}
-	calls.Wait()
+	requests.Wait()
 }
 
 func pause(ctx context.Context, d time.Duration, wake notify.Bell) {

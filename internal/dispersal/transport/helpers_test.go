@@ -83,7 +83,7 @@ func key(seed byte) ed25519.PrivateKey {
 	return ed25519.NewKeyFromSeed(bytes.Repeat([]byte{seed}, ed25519.SeedSize))
 }
 
-func start(t *testing.T, self int, changes ...func(*GateConfig)) *node {
+func start(t *testing.T, self int, changes ...func(*EndpointConfig)) *node {
 	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	require.NoError(t, err)
 	n := &node{release: make(chan struct{})}
@@ -92,13 +92,13 @@ func start(t *testing.T, self int, changes ...func(*GateConfig)) *node {
 		QueueBytes: [protocol.Classes]int{1 << 20, 1 << 20, 1},
 		Logger:     slog.New(slog.NewTextHandler(n, &slog.HandlerOptions{Level: slog.LevelDebug})),
 	}
-	gateCfg := GateConfig{Key: key(byte(self)), Listener: listener, Introduced: n.Introduced, Logger: cfg.Logger}
+	gateCfg := EndpointConfig{Key: key(byte(self)), Listener: listener, Introduced: n.Introduced, Logger: cfg.Logger}
 	for _, change := range changes {
 		change(&gateCfg)
 	}
-	gate, err := OpenGate(gateCfg)
+	endpoint, err := OpenEndpoint(gateCfg)
 	require.NoError(t, err)
-	n.Transport = New(gate, cfg)
+	n.Transport = New(endpoint, cfg)
 	n.Start()
 	t.Cleanup(n.Close)
 	return n
@@ -106,17 +106,17 @@ func start(t *testing.T, self int, changes ...func(*GateConfig)) *node {
 
 func (n *node) Close() {
 	n.Transport.Close()
-	n.gate.Close()
+	n.endpoint.Close()
 }
 
 var linkHello = pb.Hello{Committee: make([]byte, len(pb.Hash{}))}
 
-func otherKey(cfg *GateConfig) { cfg.Key = key(9) }
+func otherKey(cfg *EndpointConfig) { cfg.Key = key(9) }
 
 func (n *node) public() ed25519.PublicKey {
-	return ed25519.PublicKey(n.gate.cfg.Key[ed25519.SeedSize:])
+	return ed25519.PublicKey(n.endpoint.cfg.Key[ed25519.SeedSize:])
 }
-func (n *node) address() string { return n.gate.cfg.Listener.Addr().String() }
+func (n *node) address() string { return n.endpoint.cfg.Listener.Addr().String() }
 
 // accepts binds the other member, and dials binds it with its address.
 func (n *node) accepts(other *node) { n.bind(Peer{Key: other.public()}) }
@@ -173,7 +173,7 @@ func connect(t *testing.T, to *node) net.Conn {
 
 // speak completes TLS with a node's key and writes frames in one record, whatever the answer.
 func (n *node) speak(t *testing.T, to *node, frames ...[]byte) *conn {
-	c, closeConn := n.gate.open(t.Context(), connect(t, to), dialed)
+	c, closeConn := n.endpoint.open(t.Context(), connect(t, to), dialed)
 	t.Cleanup(closeConn)
 	require.NoError(t, c.handshake(t.Context()))
 	_, err := c.tls.Write(framed(frames...))

@@ -17,7 +17,7 @@ const (
 // socket counts bytes and gives each read and write a deadline.
 type socket struct {
 	net.Conn
-	g *Gate
+	g *Endpoint
 }
 
 func (s socket) Read(p []byte) (int, error) {
@@ -43,7 +43,7 @@ func (s socket) Write(p []byte) (written int, _ error) {
 	}
 }
 
-// buffered lies under TLS, which would otherwise make a system call for each record. Only
+// buffered lies under TLS, which would otherwise make a system request for each record. Only
 // a member's link gets the buffers.
 type buffered struct {
 	net.Conn

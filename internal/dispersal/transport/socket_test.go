@@ -21,7 +21,7 @@ func TestABufferedSocketWritesWhenFullOrFlushed(t *testing.T) {
 	far, err := listener.Accept()
 	require.NoError(t, err)
 	defer func() { require.NoError(t, far.Close()) }()
-	g := &Gate{}
+	g := &Endpoint{}
 	from, to := &buffered{Conn: socket{Conn: near, g: g}}, &buffered{Conn: socket{Conn: far, g: g}}
 	var written []byte
 	write := func(data []byte) (sent int) {
@@ -60,7 +60,7 @@ func TestAWriteOutlastsTheStallTimeoutOnlyWhileItMoves(t *testing.T) {
 					time.Sleep(stallTimeout * 2 / 3) // On the test's own clock.
 				}
 			})
-			n, err := socket{Conn: near, g: &Gate{}}.Write(make([]byte, socketBufferBytes))
+			n, err := socket{Conn: near, g: &Endpoint{}}.Write(make([]byte, socketBufferBytes))
 			require.NoError(t, near.Close())
 			require.Equal(t, moves, err == nil)
 			require.Equal(t, moves, n == socketBufferBytes)

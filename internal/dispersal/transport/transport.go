@@ -4,7 +4,7 @@
 // has bound to a member. Delivery is best effort: a frame is dropped when its peer has no link or
 // its queue is full.
 //
-// Beside the links, any node may make calls, each of which gets one reply.
+// Beside the links, any node may make requests, each of which gets one reply.
 package transport
 
 import (
@@ -47,17 +47,17 @@ type Config struct {
 
 // Transport is a node's links to the other members.
 type Transport struct {
-	cfg     Config
-	gate    *Gate
-	ctx     context.Context
-	cancel  context.CancelFunc
-	workers sync.WaitGroup
-	links   []*link // By member.
+	cfg      Config
+	endpoint *Endpoint
+	ctx      context.Context
+	cancel   context.CancelFunc
+	workers  sync.WaitGroup
+	links    []*link // By member.
 }
 
-// New returns a transport that does nothing until Start. A gate has one at a time.
-func New(gate *Gate, cfg Config) *Transport {
-	t := &Transport{cfg: cfg, gate: gate}
+// New returns a transport that does nothing until Start. An endpoint has one at a time.
+func New(endpoint *Endpoint, cfg Config) *Transport {
+	t := &Transport{cfg: cfg, endpoint: endpoint}
 	t.ctx, t.cancel = context.WithCancel(context.Background())
 	for member := range cfg.Size {
 		t.links = append(t.links, &link{member: member, queue: newQueue(cfg.QueueBytes), changed: notify.NewBell()})
@@ -67,7 +67,7 @@ func New(gate *Gate, cfg Config) *Transport {
 
 // Start begins to accept and to dial.
 func (t *Transport) Start() {
-	t.gate.attach(t)
+	t.endpoint.attach(t)
 	for _, l := range t.links {
 		if l.member != t.cfg.Self {
 			t.workers.Go(func() { t.dial(l) })
@@ -77,7 +77,7 @@ func (t *Transport) Start() {
 
 // Close ends all connections, and returns once the handler is no longer called.
 func (t *Transport) Close() {
-	t.gate.attach(nil)
+	t.endpoint.attach(nil)
 	t.cancel()
 	t.workers.Wait()
 }

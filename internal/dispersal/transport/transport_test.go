@@ -26,7 +26,7 @@ func TestFramesCrossBothWays(t *testing.T) {
 	b.send("back")
 	awaitAll(t, b, &b.frames, largest, "second")
 	awaitAll(t, a, &a.frames, "back")
-	sent, received := b.gate.Bytes()
+	sent, received := b.endpoint.Bytes()
 	require.Positive(t, sent)
 	require.Greater(t, received, int64(maxFrameBytes))
 }
@@ -38,7 +38,7 @@ func TestSendWaitLosesNothingWhenBothSidesDial(t *testing.T) {
 	for _, n := range [][2]*node{{a, b}, {b, a}} {
 		from, to := n[0], n[1]
 		from.workers.Go(func() {
-			if c, closeConn, err := from.gate.connect(from.ctx, Peer{Key: to.public(), Address: to.address()}, linkHello); err == nil {
+			if c, closeConn, err := from.endpoint.connect(from.ctx, Peer{Key: to.public(), Address: to.address()}, linkHello); err == nil {
 				defer closeConn()
 				_ = from.serve(from.links[to.cfg.Self], dialed, c)
 			}
@@ -100,12 +100,12 @@ func TestAReboundKeyDeliversNothingMore(t *testing.T) {
 func TestAWrongKeyAtTheAddressIsNotLinked(t *testing.T) {
 	a, b, impostor := start(t, 0), start(t, 1), start(t, 1, otherKey)
 	impostor.accepts(a)
-	_, _, err := a.gate.connect(t.Context(), Peer{Key: b.public(), Address: impostor.address()}, linkHello)
+	_, _, err := a.endpoint.connect(t.Context(), Peer{Key: b.public(), Address: impostor.address()}, linkHello)
 	require.ErrorContains(t, err, "another node answers")
 }
 
 func TestAMismatchIsReported(t *testing.T) {
-	a, b := start(t, 0), start(t, 1, func(cfg *GateConfig) { cfg.Network = pb.Hash{1} })
+	a, b := start(t, 0), start(t, 1, func(cfg *EndpointConfig) { cfg.Network = pb.Hash{1} })
 	b.accepts(a)
 	a.dials(b)
 	a.awaitLog(t, "parameters differ")
@@ -175,7 +175,7 @@ func TestIdleStrangersCannotLockMembersOut(t *testing.T) {
 }
 
 func greeted(n *node) []*conn {
-	n.gate.greeting.mu.Lock()
-	defer n.gate.greeting.mu.Unlock()
-	return slices.Clone(n.gate.greeting.conns)
+	n.endpoint.greeting.mu.Lock()
+	defer n.endpoint.greeting.mu.Unlock()
+	return slices.Clone(n.endpoint.greeting.conns)
 }

@@ -6,7 +6,7 @@ import (
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/stretchr/testify/require"
 
-	"github.com/eavid/eavid/internal/blocks/blockstest"
+	"github.com/eavid/eavid/internal/dev/blockstest"
 )
 
 func TestRestoreDropsWhatAnEarlierSyncHasExecuted(t *testing.T) {
@@ -15,10 +15,10 @@ func TestRestoreDropsWhatAnEarlierSyncHasExecuted(t *testing.T) {
 		r.run("a")
 		r.run("b")
 		results := r.cfg.Results
-		require.NoError(t, results.Restore(results.Tip(), must(results.Carried(results.Tip()))))
+		require.NoError(t, results.Restore(results.Tip(), must(results.ExecData(results.Tip()))))
 		require.Equal(t, map[string]int{
 			string(basePrefix): 1, string(tipPrefix): 1, string(receiptPrefix): 1,
-			string(windowPrefix): 1, string(targetsPrefix): 1, string(issuedPrefix): 1,
+			string(windowPrefix): 1, string(reconfigsPrefix): 1, string(issuedPrefix): 1,
 		}, r.keys())
 		require.NoError(t, r.restart())
 		require.Equal(t, "a", r.run("a b"))
@@ -33,15 +33,15 @@ func TestWaitingUpdatesSurviveARestartAndAReplay(t *testing.T) {
 			}
 		}
 		for range 6 {
-			require.Nil(t, must(r.cfg.Results.NextTarget(1)))
+			require.Nil(t, must(r.cfg.Results.NextReconfig(1)))
 			r.run()
 			r.app.committed = nil
 			require.NoError(t, r.restart())
 		}
 		for above, want := range map[int64][2]int64{0: {1, 4 + 7}, 1: {6, 4 + 8}} {
-			target := must(r.cfg.Results.Work(0, above)).Target
-			got := [2]int64{target.Height}
-			for _, member := range target.Members {
+			reconfig := must(r.cfg.Results.Work(0, above)).Reconfig
+			got := [2]int64{reconfig.Height}
+			for _, member := range reconfig.Members {
 				got[1] += member.Stake
 			}
 			require.Equal(t, want, got, "height and total stake")

@@ -5,7 +5,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/eavid/eavid/internal/disk/disktest"
+	"github.com/eavid/eavid/internal/dev/disktest"
 )
 
 func TestEveryWritingOperationCanFail(t *testing.T) {

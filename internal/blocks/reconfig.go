@@ -14,26 +14,26 @@ import (
 )
 
 // The app's updates never go to CometBFT as they are, since a bad one would halt every node.
-// Execution adds them up into targets, and the chain hands over only a checked difference.
+// Execution adds them up into reconfigurations, and the chain hands over only a checked difference.
 
-// TargetDigest takes an encoded target.
-func TargetDigest(target []byte) []byte {
-	sum := pb.Sum("eavid target", target)
+// ReconfigDigest takes an encoded reconfiguration.
+func ReconfigDigest(reconfig []byte) []byte {
+	sum := pb.Sum("eavid target", reconfig)
 	return sum[:]
 }
 
-// Target returns the validators and the consensus parameters that the chain has now.
-func (c *Chain) Target() pb.Target {
-	return pb.Target{Members: c.state.Committee.Members, Consensus: c.state.Charter.Consensus}
+// Reconfig returns the validators and the consensus parameters that the chain has now.
+func (c *Chain) Reconfig() pb.Reconfig {
+	return pb.Reconfig{Members: c.state.Committee.Members, Consensus: c.state.Info.Consensus}
 }
 
-// NextTargets adds the updates that the app has returned at a height, and issues what is wanted once
-// the interval since the last target is over. It reports whether anything has changed. Validator or
+// NextReconfigs adds the updates that the app has returned at a height, and issues what is wanted once
+// the interval since the last reconfiguration is over. It reports whether anything has changed. Validator or
 // parameter updates with which the chain could not run are left out, and named in the error.
-func NextTargets(params pb.Params, t pb.Targets, height int64, response *abci.ResponseFinalizeBlock) (pb.Targets, bool, error) {
+func NextReconfigs(params pb.Params, t pb.Reconfigs, height int64, response *abci.ResponseFinalizeBlock) (pb.Reconfigs, bool, error) {
 	var refused error
 	if len(response.ValidatorUpdates) > 0 || response.ConsensusParamUpdates != nil {
-		var wanted pb.Target
+		var wanted pb.Reconfig
 		if wanted, refused = updated(params, t, response); !sameMembers(wanted, t.Wanted) || !sameConsensus(wanted, t.Wanted) {
 			t.Wanted, t.Wanted.Height = wanted, height
 		}
@@ -46,12 +46,12 @@ func NextTargets(params pb.Params, t pb.Targets, height int64, response *abci.Re
 }
 
 // updated tries both kinds of update together, and then each alone.
-func updated(params pb.Params, t pb.Targets, response *abci.ResponseFinalizeBlock) (pb.Target, error) {
+func updated(params pb.Params, t pb.Reconfigs, response *abci.ResponseFinalizeBlock) (pb.Reconfig, error) {
 	old := types.ConsensusParamsFromProto(t.Wanted.Consensus)
 	consensus := old.Update(response.ConsensusParamUpdates)
 	consensus.ABCI = old.ABCI // The app's own vote extensions are never called, and the chain's stay on.
 	members, refused := merge(t.Wanted.Members, response.ValidatorUpdates)
-	for _, candidate := range []pb.Target{
+	for _, candidate := range []pb.Reconfig{
 		{Members: members, Consensus: consensus.ToProto()},
 		{Members: members, Consensus: t.Wanted.Consensus},
 		{Members: t.Wanted.Members, Consensus: consensus.ToProto()},
@@ -82,10 +82,10 @@ func merge(members []pb.Committee_Member, updates []abci.ValidatorUpdate) ([]pb.
 	return slices.DeleteFunc(all, func(m pb.Committee_Member) bool { return m.Stake == 0 }), nil
 }
 
-func reachable(params pb.Params, from, to pb.Target) (err error) {
+func reachable(params pb.Params, from, to pb.Reconfig) (err error) {
 	for err == nil && (!sameMembers(from, to) || !sameConsensus(from, to)) {
-		// Each step has the whole target in its block, and the step before may have shrunk that.
-		if size, limit := int64(to.Size()), room(from)/targetShare-2*attestationBytes; size > limit {
+		// Each step has the whole reconfiguration in its block, and the step before may have shrunk that.
+		if size, limit := int64(to.Size()), room(from)/reconfigShare-2*attestationBytes; size > limit {
 			return fmt.Errorf("the validators and parameters take %d bytes to list, and a block has room for %d", size, limit)
 		}
 		from, err = step(params, from, to)
@@ -95,15 +95,15 @@ func reachable(params pb.Params, from, to pb.Target) (err error) {
 
 // step changes the parameters or else the validators. It never does both, since CometBFT checks new
 // validators against the old parameters, and the next blocks still carry the old validators' commit.
-func step(params pb.Params, from, to pb.Target) (pb.Target, error) {
+func step(params pb.Params, from, to pb.Reconfig) (pb.Reconfig, error) {
 	var consensusErr error
 	if !sameConsensus(from, to) {
-		next := pb.Target{Members: from.Members, Consensus: to.Consensus}
+		next := pb.Reconfig{Members: from.Members, Consensus: to.Consensus}
 		if _, _, consensusErr = fit(params, next); consensusErr == nil || sameMembers(from, to) {
 			return next, consensusErr
 		}
 	}
-	next := pb.Target{Members: to.Members, Consensus: from.Consensus}
+	next := pb.Reconfig{Members: to.Members, Consensus: from.Consensus}
 	if _, _, err := fit(params, next); err != nil {
 		return next, errors.Join(consensusErr, err)
 	}
@@ -138,8 +138,8 @@ func difference(from, to []pb.Committee_Member) []abci.ValidatorUpdate {
 	return updates
 }
 
-func sameMembers(a, b pb.Target) bool { return len(difference(a.Members, b.Members)) == 0 }
+func sameMembers(a, b pb.Reconfig) bool { return len(difference(a.Members, b.Members)) == 0 }
 
-func sameConsensus(a, b pb.Target) bool {
+func sameConsensus(a, b pb.Reconfig) bool {
 	return bytes.Equal(pb.Encode(&a.Consensus), pb.Encode(&b.Consensus))
 }

@@ -19,27 +19,27 @@ import (
 // spareGreetings is how many connections may be unidentified at once, beyond two for each member.
 const spareGreetings = 64
 
-// GateConfig is the fixed input of a Gate.
-type GateConfig struct {
+// EndpointConfig is the fixed input of an Endpoint.
+type EndpointConfig struct {
 	Key      ed25519.PrivateKey
-	Listener net.Listener // The gate closes it.
+	Listener net.Listener // The endpoint closes it.
 	Network  pb.Hash      // Nodes connect only if theirs is the same.
 	// Introduced, if set, gets what a node with any key has sent with Introduce.
 	Introduced func(introduction []byte)
-	// Calls, if set, lets nodes make calls.
-	Calls  *CallConfig
-	Logger *slog.Logger
+	// Requests, if set, lets nodes make requests.
+	Requests *RequestConfig
+	Logger   *slog.Logger
 }
 
-// Gate is a node's key and port, which outlast the links of one committee.
-type Gate struct {
-	cfg      GateConfig
+// Endpoint is a node's key and port, which outlast the links of one committee.
+type Endpoint struct {
+	cfg      EndpointConfig
 	tls      *tls.Config
 	ctx      context.Context
 	cancel   context.CancelFunc
 	workers  sync.WaitGroup
-	greeting seats
-	callers  callers
+	greeting connSet
+	clients  clients
 
 	mu        sync.Mutex
 	transport *Transport // nil while the node is in no committee.
@@ -47,37 +47,37 @@ type Gate struct {
 	sent, received atomic.Int64
 }
 
-// OpenGate begins to accept connections.
-func OpenGate(cfg GateConfig) (*Gate, error) {
+// OpenEndpoint begins to accept connections.
+func OpenEndpoint(cfg EndpointConfig) (*Endpoint, error) {
 	tlsConfig, err := newTLSConfig(cfg.Key)
 	if err != nil {
 		return nil, fmt.Errorf("making a TLS certificate from the node key: %w", err)
 	}
-	g := &Gate{cfg: cfg, tls: tlsConfig}
+	g := &Endpoint{cfg: cfg, tls: tlsConfig}
 	g.ctx, g.cancel = context.WithCancel(context.Background())
-	g.callers.init(cfg.Calls)
+	g.clients.init(cfg.Requests)
 	g.workers.Go(g.accept)
 	return g, nil
 }
 
 // Close ends all connections. Close the transport first.
-func (g *Gate) Close() {
+func (g *Endpoint) Close() {
 	g.cancel()
 	_ = g.cfg.Listener.Close() // Nothing is lost with a listener.
 	g.workers.Wait()
 }
 
 // Bytes returns how much has crossed the sockets, TLS included.
-func (g *Gate) Bytes() (sent, received int64) { return g.sent.Load(), g.received.Load() }
+func (g *Endpoint) Bytes() (sent, received int64) { return g.sent.Load(), g.received.Load() }
 
-// seats is a bounded set of connections. When it is full the oldest gives way, so strangers that only
+// connSet is a bounded set of connections. When it is full the oldest gives way, so strangers that only
 // hold connections open cannot lock others out.
-type seats struct {
+type connSet struct {
 	mu    sync.Mutex
 	conns []*conn
 }
 
-func (s *seats) add(c *conn, limit int) {
+func (s *connSet) add(c *conn, limit int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.conns) >= limit {
@@ -87,13 +87,13 @@ func (s *seats) add(c *conn, limit int) {
 	s.conns = append(s.conns, c)
 }
 
-func (s *seats) remove(c *conn) {
+func (s *connSet) remove(c *conn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.conns = slices.DeleteFunc(s.conns, func(other *conn) bool { return other == c })
 }
 
-func (g *Gate) accept() {
+func (g *Endpoint) accept() {
 	for {
 		raw, err := g.cfg.Listener.Accept()
 		if errors.Is(err, net.ErrClosed) || err != nil && g.ctx.Err() != nil {
@@ -113,7 +113,7 @@ func (g *Gate) accept() {
 	}
 }
 
-func (g *Gate) members() int {
+func (g *Endpoint) members() int {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.transport == nil {
@@ -123,7 +123,7 @@ func (g *Gate) members() int {
 }
 
 // admit serves a new connection for what its dialer has come for.
-func (g *Gate) admit(c *conn) error {
+func (g *Endpoint) admit(c *conn) error {
 	hello, err := g.greet(c)
 	g.greeting.remove(c)
 	switch {
@@ -153,7 +153,7 @@ func (g *Gate) admit(c *conn) error {
 	return t.serve(l, accepted, c)
 }
 
-func (g *Gate) greet(c *conn) (*pb.Hello, error) {
+func (g *Endpoint) greet(c *conn) (*pb.Hello, error) {
 	ctx, cancel := context.WithTimeout(g.ctx, greetingTimeout)
 	defer cancel()
 	defer context.AfterFunc(ctx, c.close)()
@@ -168,7 +168,7 @@ func (g *Gate) greet(c *conn) (*pb.Hello, error) {
 }
 
 // join returns the transport of a committee, with the caller counted among its workers, or nil.
-func (g *Gate) join(committee []byte) *Transport {
+func (g *Endpoint) join(committee []byte) *Transport {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.transport == nil || !slices.Equal(committee, g.transport.cfg.Committee[:]) {
@@ -178,7 +178,7 @@ func (g *Gate) join(committee []byte) *Transport {
 	return g.transport
 }
 
-func (g *Gate) attach(t *Transport) {
+func (g *Endpoint) attach(t *Transport) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.transport = t
