@@ -2,8 +2,9 @@ GO ?= go
 # Extra flags for go test, such as -race.
 TESTFLAGS ?=
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261211212107-2c960c75c82f
 
-.PHONY: build run test race sim fuzz lint generate check-generated footprint soak bench compose-up compose-down clean
+.PHONY: build run test race sim fuzz lint check-api generate check-generated footprint soak bench compose-up compose-down clean
 
 build:
 	$(GO) build -o build/eavid ./cmd/eavid
@@ -16,18 +17,19 @@ run:
 test:
 	$(GO) test -count 1 -timeout 30m $(TESTFLAGS) ./...
 
-# The packages in which goroutines share memory, short of those that need a second build of all of
-# CometBFT. "make test TESTFLAGS=-race" covers those too, and the nodes of the end-to-end tests.
+# Every package with tests, but for two that the detector would keep for many minutes: the simulator,
+# which has one goroutine, and the end-to-end tests. Of those, RACE_E2E covers a whole node's life and
+# the RPC server. "make test TESTFLAGS=-race" runs them all.
+RACE_E2E := ^(TestValidatorsChangeUnderLoad|TestSearch|TestSubscriptionsWithTheStockClient)$$
 race:
-	$(GO) test -count 1 -race ./app/kvstore ./dispersal ./internal/abci/... ./internal/dispersal/engine \
-		./internal/dispersal/store ./internal/dispersal/transport ./internal/forward ./internal/keeper \
-		./internal/mempool ./internal/notify ./internal/retention
+	$(GO) test -count 1 -race $$($(GO) list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./... | grep -v -e /sim$$ -e /e2e$$)
+	$(GO) test -count 1 -race -run '$(RACE_E2E)' ./networks/e2e
 
 # SEED is the first of the SCHEDULES seeds.
 SEED ?= 0
 SCHEDULES ?= 100000
 sim:
-	$(GO) test -count 1 -timeout 0 -v -run TestSchedules ./internal/dispersal/sim -seed $(SEED) -schedules $(SCHEDULES)
+	$(GO) test -count 1 -timeout 0 -v -run TestSchedules ./dispersal/internal/sim -seed $(SEED) -schedules $(SCHEDULES)
 
 # Runs every fuzz target for FUZZTIME. Plain tests run only their seed inputs.
 FUZZTIME ?= 30s
@@ -42,6 +44,11 @@ fuzz:
 lint:
 	GOBIN="$(CURDIR)/build" $(GO) install $(LINTER)
 	build/golangci-lint run
+
+# Fails if a program written against the last release would no longer compile.
+check-api:
+	GOBIN="$(CURDIR)/build" $(GO) install $(APIDIFF)
+	.ci/check-api build/apidiff
 
 generate:
 	$(GO) run ./internal/dev/protogen

@@ -45,7 +45,7 @@ type DAStatus struct {
 	// Epoch counts the changes of the committee, and IsValidator says whether this node is in it.
 	Epoch       uint64 `json:"epoch"`
 	IsValidator bool   `json:"is_validator"`
-	// ShortOfHolders says that some validator lacks custody. MaySwitchOff says that this node is no
+	// ShortOfHolders says that some validator has LacksCustody set. MaySwitchOff says that this node is no
 	// validator, and that nothing depends on its transactions or its fragments any more.
 	ShortOfHolders bool `json:"short_of_holders"`
 	MaySwitchOff   bool `json:"may_switch_off"`

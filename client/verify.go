@@ -6,11 +6,11 @@ import (
 	"errors"
 	"fmt"
 
-	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/types"
 
+	"github.com/eavid/eavid/blocks"
 	"github.com/eavid/eavid/codec"
-	"github.com/eavid/eavid/internal/blocks"
+	"github.com/eavid/eavid/dispersal"
 	"github.com/eavid/eavid/internal/pb"
 	"github.com/eavid/eavid/merkle"
 )
@@ -28,42 +28,41 @@ func (b *Block) Verify(next *types.Header) error {
 	if next.Height != b.Height+1 {
 		return fmt.Errorf("%w: block %d needs header %d, not %d", ErrUnproven, b.Height, b.Height+1, next.Height)
 	}
-	batches := make([]pb.Batch, len(b.Batches))
+	batches := make([]dispersal.Batch, len(b.Batches))
 	for i, batch := range b.Batches {
-		batches[i] = pb.Batch{
-			ID:    pb.BatchID{Lane: batch.Lane, Generation: batch.Generation, Sequence: batch.Sequence},
-			Epoch: batch.Epoch, FragmentSize: batch.FragmentSize,
-		}
-		if err := batches[i].Root.Unmarshal(batch.Root); err != nil {
-			return fmt.Errorf("%w: %w", ErrUnproven, err)
+		batches[i].ID = dispersal.BatchID{Lane: batch.Lane, Generation: batch.Generation, Sequence: batch.Sequence}
+		batches[i].Epoch, batches[i].FragmentSize = batch.Epoch, int(batch.FragmentSize)
+		if err := copyHash((*[hashBytes]byte)(&batches[i].Root), batch.Root); err != nil {
+			return unproven(err)
 		}
 	}
-	withVotes := types.NewResults([]*abci.ExecTxResult{blocks.VotesResult(batches)}).Hash()
-	withoutVotes := types.NewResults(nil).Hash()
-	if !bytes.Equal(next.LastResultsHash, withVotes) && (len(batches) > 0 || !bytes.Equal(next.LastResultsHash, withoutVotes)) {
-		return fmt.Errorf("%w: block %d orders other batches", ErrUnproven, b.Height)
-	}
-	return nil
+	return unproven(blocks.VerifyBatches(next, batches))
 }
 
 // Verify checks the execution and the app hash against a header that you trust: that of the height
 // of SignedHeader, as from CometBFT's light client.
 func (c *Checkpoint) Verify(trusted *types.Header) error {
-	execution := pb.Execution{Height: c.Execution.Height, OrderedBytes: c.Execution.OrderedBytes}
-	previous := pb.Execution{Height: c.Previous.Height, OrderedBytes: c.Previous.OrderedBytes}
-	var results, updates, carry pb.Hash
-	err := errors.Join(execution.Digest.Unmarshal(c.Execution.Digest), previous.Digest.Unmarshal(c.Previous.Digest),
-		results.Unmarshal(c.ResultsHash), updates.Unmarshal(c.UpdatesHash), carry.Unmarshal(c.CarryHash))
+	proof := blocks.Checkpoint{
+		Execution: blocks.Execution{Height: c.Execution.Height, OrderedBytes: c.Execution.OrderedBytes},
+		Previous:  blocks.Execution{Height: c.Previous.Height, OrderedBytes: c.Previous.OrderedBytes},
+		AppHash:   c.AppHash, Proof: c.Proof,
+	}
+	err := errors.Join(copyHash(&proof.Execution.Digest, c.Execution.Digest), copyHash(&proof.Previous.Digest, c.Previous.Digest),
+		copyHash(&proof.ResultsHash, c.ResultsHash), copyHash(&proof.UpdatesHash, c.UpdatesHash), copyHash(&proof.ExecStateHash, c.CarryHash))
 	if err == nil {
-		err = blocks.VerifyCheckpoint(trusted.AppHash, execution, c.Proof)
+		err = proof.Verify(trusted)
 	}
-	if err == nil && blocks.ExecutionDigest(previous, c.AppHash, results, updates, carry) != execution.Digest {
-		err = errors.New("the app hash does not lead to the digest")
+	return unproven(err)
+}
+
+func copyHash(to *[hashBytes]byte, from []byte) error { return (*pb.Hash)(to).Unmarshal(from) }
+
+// unproven returns nil for nil.
+func unproven(cause error) error {
+	if cause == nil {
+		return nil
 	}
-	if err != nil {
-		return fmt.Errorf("%w: %w", ErrUnproven, err)
-	}
-	return nil
+	return fmt.Errorf("%w: %w", ErrUnproven, cause)
 }
 
 // Verify checks that the payload encodes to a root that you trust.
@@ -77,7 +76,7 @@ func (p *Payload) Verify(root []byte) error {
 		encoding, err = code.Encode(p.Payload)
 	}
 	if err != nil {
-		return fmt.Errorf("%w: %w", ErrUnproven, err)
+		return unproven(err)
 	}
 	if got := encoding.Commitment().Root; !bytes.Equal(got[:], root) {
 		return fmt.Errorf("%w: the payload has root %s", ErrUnproven, got)
@@ -147,13 +146,13 @@ func fetchShare(ctx context.Context, validator *Client, root merkle.Hash) (*shar
 	}
 	s := &share{commitment: codec.Commitment{Root: root, FragmentSize: int(got.Batch.FragmentSize)}}
 	if s.code, err = codec.NewCode(int(got.K), int(got.Total)); err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrUnproven, err)
+		return nil, unproven(err)
 	}
 	for _, run := range got.Runs {
 		claimed := codec.Range{Start: int(run.Start), Count: len(run.Data) / s.commitment.FragmentSize}
 		verified, err := s.code.Verify(s.commitment, claimed, codec.Run{Start: claimed.Start, Data: run.Data, Proof: run.Proof})
 		if err != nil {
-			return nil, fmt.Errorf("%w: %w", ErrUnproven, err)
+			return nil, unproven(err)
 		}
 		s.runs = append(s.runs, verified)
 	}

@@ -2,6 +2,7 @@ package dispersal
 
 import (
 	"cmp"
+	"context"
 	"crypto/ed25519"
 	"errors"
 	"fmt"
@@ -9,8 +10,8 @@ import (
 	"net"
 
 	"github.com/eavid/eavid/codec"
+	"github.com/eavid/eavid/dispersal/internal/protocol"
 	"github.com/eavid/eavid/internal/disk"
-	"github.com/eavid/eavid/internal/dispersal/protocol"
 	"github.com/eavid/eavid/internal/pb"
 )
 
@@ -36,9 +37,9 @@ const (
 	DefaultCacheBytes      = 64 << 20
 )
 
-// Config describes one member of a committee.
+// Config describes one node. Give it either a Committee, which never changes, or a Log.
 type Config struct {
-	// Network is any name. It and the fields up to WindowBytes must be the same on all members.
+	// Network is any name. It and the fields up to WindowBytes must be the same on all nodes.
 	Network   string
 	Committee *codec.Committee
 	// Mode defaults to Lean.
@@ -69,6 +70,24 @@ type Config struct {
 	// Logger defaults to none.
 	Logger *slog.Logger
 
+	// Log, if set, takes the place of Committee and Self, and of calls to [Node.Order] and
+	// [Node.SetPeers]. The fields below are for a node with one.
+	Log Log
+	// ID is this node's [Member.ID]. In an epoch that has no such member, the node only retrieves.
+	ID []byte
+	// Origin is whatever else the nodes must agree on, such as the parameters that they began with.
+	// With a Log, only it and Network are compared when nodes meet or a folder is opened.
+	Origin []byte
+	// GuestConnections and GuestBytesPerSecond bound what all nodes outside the committee together
+	// get from this one. Each needs up to two connections, and 0 turns them all away.
+	GuestConnections    int
+	GuestBytesPerSecond int64
+	// OnForward, if set, answers [Node.Forward], in up to 8 MiB. OnHistory, if set, answers
+	// [Node.History] with your records of the decisions from a position down: up to 1,024, in up to
+	// 8 MiB. Anyone may be asking, from many goroutines. An error only closes that connection.
+	OnForward func(context.Context, Forwarded) ([]byte, error)
+	OnHistory func(ctx context.Context, position uint64) ([][]byte, error)
+
 	disk disk.Disk // The real one, unless a test sets it.
 }
 
@@ -79,43 +98,60 @@ type Peer struct {
 	Address string
 }
 
-// machineConfig fills in the defaults and checks the result.
-func (c *Config) machineConfig() (*protocol.Config, error) {
+// complete fills in the defaults and checks the result.
+func (c *Config) complete() error {
+	c.Mode = cmp.Or(c.Mode, Lean)
+	c.MaxPayloadBytes = cmp.Or(c.MaxPayloadBytes, DefaultMaxPayloadBytes)
+	c.WindowBatches, c.WindowBytes = cmp.Or(c.WindowBatches, DefaultWindowBatches), cmp.Or(c.WindowBytes, DefaultWindowBytes)
+	c.CacheBytes = cmp.Or(c.CacheBytes, DefaultCacheBytes)
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	if c.disk.FS == nil {
+		c.disk = disk.OS()
+	}
 	switch {
-	case c.Committee == nil:
-		return nil, errors.New("no committee")
+	case c.Committee == nil && c.Log == nil:
+		return errors.New("no committee and no log")
+	case c.Committee != nil && c.Log != nil:
+		return errors.New("both a committee and a log: the log names the committees")
+	case c.Log != nil && len(c.ID) == 0:
+		return errors.New("a log and no ID")
+	case c.GuestConnections > 0 && c.GuestBytesPerSecond < 1:
+		return errors.New("GuestConnections needs a positive GuestBytesPerSecond")
 	case len(c.Key) != ed25519.PrivateKeySize:
-		return nil, fmt.Errorf("a key of %d bytes, want %d", len(c.Key), ed25519.PrivateKeySize)
+		return fmt.Errorf("a key of %d bytes, want %d", len(c.Key), ed25519.PrivateKeySize)
 	case c.Dir == "":
-		return nil, errors.New("no folder")
+		return errors.New("no folder")
 	}
-	mode, err := pb.ParseMode(string(cmp.Or(c.Mode, Lean)))
-	if err != nil {
-		return nil, fmt.Errorf("unknown mode: the mode is %w", err)
+	if _, err := pb.ParseMode(string(c.Mode)); err != nil {
+		return fmt.Errorf("unknown mode: the mode is %w", err)
 	}
-	cfg := &protocol.Config{
-		Params: protocol.Params{
-			Mode:            mode,
-			MaxPayloadBytes: cmp.Or(c.MaxPayloadBytes, DefaultMaxPayloadBytes),
-			WindowBatches:   cmp.Or(c.WindowBatches, DefaultWindowBatches),
-			WindowBytes:     cmp.Or(c.WindowBytes, DefaultWindowBytes),
-		},
-		Committee:  c.Committee,
-		Self:       c.Self,
-		Stagger:    c.Stagger,
-		CacheBytes: cmp.Or(c.CacheBytes, DefaultCacheBytes),
+	if c.Log != nil {
+		return nil // Each epoch's engine checks the rest.
 	}
-	return cfg, cfg.Validate()
+	return c.machineConfig(c.Committee, 0, c.Self).Validate()
 }
 
-// digests returns what the members must agree on to link, and what a store must agree on to open.
-func digests(network string, cfg *protocol.Config) (link, owner pb.Hash) {
+func (c *Config) machineConfig(committee *codec.Committee, epoch uint64, self int) *protocol.Config {
+	mode, _ := pb.ParseMode(string(c.Mode)) // It has passed complete.
+	return &protocol.Config{
+		Params:    protocol.Params{Mode: mode, MaxPayloadBytes: c.MaxPayloadBytes, WindowBatches: c.WindowBatches, WindowBytes: c.WindowBytes},
+		Committee: committee, Epoch: epoch, Self: self, Stagger: c.Stagger, CacheBytes: c.CacheBytes,
+	}
+}
+
+// digests returns what the nodes must agree on to link, and what a store must agree on to open.
+func (c *Config) digests() (link, owner pb.Hash) {
+	if c.Log != nil {
+		link = pb.Sum("eavid chain", []byte(c.Network), c.Origin)
+		return link, pb.Sum("eavid store", link[:], c.ID)
+	}
 	var stakes []byte
-	for i := range cfg.Committee.Size() {
-		stakes = fmt.Appendf(stakes, "%d ", cfg.Committee.Stake(i))
+	for i := range c.Committee.Size() {
+		stakes = fmt.Appendf(stakes, "%d ", c.Committee.Stake(i))
 	}
 	// A store opened with a smaller window would overlook the batches beyond it.
-	params := fmt.Appendf(nil, "%d %d %d %d", cfg.Mode, cfg.MaxPayloadBytes, cfg.WindowBatches, cfg.WindowBytes)
-	link = pb.Sum("eavid network", []byte(network), stakes, params)
-	return link, pb.Sum("eavid store", link[:], fmt.Appendf(nil, "%d", cfg.Self))
+	p := c.machineConfig(c.Committee, 0, c.Self).Params
+	params := fmt.Appendf(nil, "%d %d %d %d", p.Mode, p.MaxPayloadBytes, p.WindowBatches, p.WindowBytes)
+	link = pb.Sum("eavid network", []byte(c.Network), stakes, params)
+	return link, pb.Sum("eavid store", link[:], fmt.Appendf(nil, "%d", c.Self))
 }

@@ -6,6 +6,10 @@
 // member can then [Node.Retrieve] a payload, while up to a third of the stake is faulty. Once all
 // members hold their fragments, each drops half of them by itself.
 //
+// A committee that changes needs a [Log], from which the node reads the decisions and the committees
+// by itself. It then also hands the fragments of old batches over to today's members, and lets nodes
+// outside the committee retrieve.
+//
 // The protocol is from "eAVID: Asynchronous Verifiable Information Dispersal with
 // Post-Dissemination Pruning" by Kerur, Malkhi and Reiter.
 package dispersal
@@ -16,26 +20,39 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
+	"sync/atomic"
 
 	"github.com/eavid/eavid/codec"
-	"github.com/eavid/eavid/internal/dispersal/engine"
-	"github.com/eavid/eavid/internal/dispersal/protocol"
-	"github.com/eavid/eavid/internal/dispersal/scrub"
-	"github.com/eavid/eavid/internal/dispersal/store"
-	"github.com/eavid/eavid/internal/dispersal/transport"
+	"github.com/eavid/eavid/dispersal/internal/engine"
+	"github.com/eavid/eavid/dispersal/internal/handover"
+	"github.com/eavid/eavid/dispersal/internal/scrub"
+	"github.com/eavid/eavid/dispersal/internal/store"
+	"github.com/eavid/eavid/dispersal/internal/transport"
+	"github.com/eavid/eavid/internal/notify"
 	"github.com/eavid/eavid/internal/pb"
 )
 
-// Node is one member of a committee. It is safe for concurrent use.
+// Node is one member of a committee or, with a [Log], any node that follows one. It is safe for
+// concurrent use.
 type Node struct {
-	committee *codec.Committee
-	store     *store.Store
-	endpoint  *transport.Endpoint
-	scrubber  *scrub.Scrubber
-	engine    *engine.Engine
-	// stopped is closed once nothing uses the store any more.
-	stopped  chan struct{}
-	closeAll func() error
+	cfg      Config
+	store    *store.Store
+	endpoint *transport.Endpoint
+	scrubber *scrub.Scrubber
+	// These are nil without a Log. Forwarding has connections of its own, since its answers may be slow.
+	handover   *handover.Handover
+	forwarding *handover.Contacts
+
+	role             atomic.Pointer[role]
+	entered, changed notify.Broadcast
+
+	ctx  context.Context // Ends with the cause that Err returns.
+	stop context.CancelCauseFunc
+	// opened is closed once the fields above are set, and stopped once the node's goroutines have ended.
+	opened, stopped chan struct{}
+	inUse           sync.RWMutex // See whileOpen.
+	closeAll        func() error
 }
 
 // Disperse starts to disperse a payload under an id of this node's lane, and repeats it until it is
@@ -43,9 +60,10 @@ type Node struct {
 // payload unchanged afterwards. The batch that it returns may be ordered once [Node.Wait] has it.
 //
 // The node does not store whole payloads. Keep each one until it is ordered, and after a restart
-// disperse it again: a lane cannot go on with another payload under the same id.
+// disperse it again: a lane cannot go on with another payload under the same id. A new epoch leaves
+// the unordered ones behind: disperse those again under the ids that it gives the lane.
 func (n *Node) Disperse(ctx context.Context, id BatchID, payload []byte) (Batch, error) {
-	return public(n.engine.Disperse(ctx, pb.BatchID(id), payload))
+	return n.inEpoch(ctx, id, func(e *engine.Engine) (pb.Batch, error) { return e.Disperse(ctx, pb.BatchID(id), payload) })
 }
 
 // Wait returns the batch under an id, of any lane, once its dispersal has completed at this node.
@@ -53,12 +71,16 @@ func (n *Node) Disperse(ctx context.Context, id BatchID, payload []byte) (Batch,
 // payload. Once a decision has moved the lane past the id, it may return [ErrPassed]: the decision
 // then says what became of the batch.
 func (n *Node) Wait(ctx context.Context, id BatchID) (Batch, error) {
-	return public(n.engine.Wait(ctx, pb.BatchID(id)))
+	return n.inEpoch(ctx, id, func(e *engine.Engine) (pb.Batch, error) { return e.Wait(ctx, pb.BatchID(id)) })
 }
 
 // Completed returns the unordered batches whose dispersal has completed at this node, by rising id.
+// Just after an epoch has ended, they may still be of that one.
 func (n *Node) Completed() []Batch {
-	completed := n.engine.Completed()
+	var completed []pb.Batch
+	if e := n.role.Load().engine; e != nil {
+		completed = e.Completed()
+	}
 	slices.SortFunc(completed, func(a, b pb.Batch) int { return a.Compare(b) })
 	batches := make([]Batch, len(completed))
 	for i, b := range completed {
@@ -67,8 +89,8 @@ func (n *Node) Completed() []Batch {
 	return batches
 }
 
-// Changed returns a channel that is closed when next a dispersal ends or a lane moves.
-func (n *Node) Changed() <-chan struct{} { return n.engine.Changed() }
+// Changed returns a channel that is closed when next a dispersal ends, a lane moves or an epoch begins.
+func (n *Node) Changed() <-chan struct{} { return n.changed.Next() }
 
 // Order applies a decision that your consensus has made durable. It does not wait for the disk:
 // after a restart, repeat the decisions above [Node.Position]. Those up to it are ignored.
@@ -76,24 +98,26 @@ func (n *Node) Order(d Decision) error {
 	if d.Position == 0 { // It would pass for one that is applied already.
 		return errors.New("dispersal: a decision at position 0: positions begin at 1")
 	}
-	decision := protocol.Decision{Position: d.Position}
-	for _, b := range d.Batches {
-		decision.Batches = append(decision.Batches, b.message())
+	if n.cfg.Log != nil {
+		return errHasLog
 	}
-	for _, id := range d.Opened {
-		decision.Opened = append(decision.Opened, pb.BatchID(id))
-	}
-	return n.engine.Order(decision)
+	return n.role.Load().engine.Order(d.internal())
 }
 
 // Position returns the position of the last decision applied, or 0.
 func (n *Node) Position() uint64 {
-	return n.engine.Position()
+	if e := n.role.Load().engine; e != nil {
+		return e.Position()
+	}
+	return n.cfg.Log.Tip().Position
 }
 
 // Next returns the first unordered id of a member's lane, as of [Node.Position].
 func (n *Node) Next(member int) BatchID {
-	return BatchID(n.engine.Next(member))
+	if e := n.role.Load().engine; e != nil {
+		return BatchID(e.Next(member))
+	}
+	return n.cfg.Log.Tip().Next[member]
 }
 
 // Fragments returns the intact fragments that this node stores of a batch, if any.
@@ -110,16 +134,20 @@ func (n *Node) Fragments(b Batch) ([]codec.Run, error) {
 // until ctx ends. If the sender has dispersed no valid payload, every member gets an error wrapping
 // [codec.ErrInvalid]. The result may be shared with other callers, so do not change it.
 //
-// A node that had missed its fragments stores them on the way, which lets all members prune.
+// A node that had missed its fragments stores them on the way, which lets all members prune. With a Log,
+// it also retrieves the ordered batches of earlier epochs, and of a committee that it is not in.
 func (n *Node) Retrieve(ctx context.Context, b Batch) ([]byte, error) {
-	return n.engine.Retrieve(ctx, b.message())
+	return n.retrieve(ctx, b.message())
 }
 
 // SetPeers says how to recognise and reach each member, by index. This node's own entry is ignored.
 // The node links to nobody before the first call, and takes messages only from these keys.
 func (n *Node) SetPeers(peers []Peer) error {
-	if len(peers) != n.committee.Size() {
-		return fmt.Errorf("dispersal: %d peers for a committee of %d", len(peers), n.committee.Size())
+	if n.cfg.Log != nil {
+		return errHasLog
+	}
+	if len(peers) != n.cfg.Committee.Size() {
+		return fmt.Errorf("dispersal: %d peers for a committee of %d", len(peers), n.cfg.Committee.Size())
 	}
 	converted, seen := make([]transport.Peer, len(peers)), map[string]int{}
 	for i, peer := range peers {
@@ -132,7 +160,7 @@ func (n *Node) SetPeers(peers []Peer) error {
 		}
 		seen[string(peer.Key)], converted[i] = i, transport.Peer(peer)
 	}
-	n.engine.SetPeers(converted)
+	n.role.Load().engine.SetPeers(converted)
 	return nil
 }
 
@@ -143,7 +171,9 @@ func (n *Node) Introduce(ctx context.Context, introduction []byte) error {
 		return fmt.Errorf("dispersal: an introduction of %d bytes: need 1 to %d",
 			len(introduction), transport.MaxIntroductionBytes)
 	}
-	n.engine.Introduce(ctx, introduction)
+	if e := n.role.Load().engine; e != nil {
+		e.Introduce(ctx, introduction)
+	}
 	return nil
 }
 
@@ -155,17 +185,29 @@ func (n *Node) Stats() Stats {
 		Repaired: n.scrubber.Repaired(),
 	}
 	stats.SentBytes, stats.ReceivedBytes = n.endpoint.Bytes()
-	for _, link := range n.engine.Links() {
-		stats.Members = append(stats.Members, MemberStats(link))
+	if n.cfg.Log == nil {
+		stats.Members = make([]MemberStats, n.cfg.Committee.Size())
+	} else {
+		epoch := n.cfg.Log.Tip().Epoch
+		stats.Epoch = epoch.Number
+		for _, pending := range n.handover.Pending(epoch.internal()) {
+			stats.Members = append(stats.Members, MemberStats{HandoverPending: pending})
+		}
+	}
+	if e := n.engineOf(stats.Epoch); e != nil {
+		for i, link := range e.Links() {
+			m := &stats.Members[i]
+			m.Linked, m.HoldsUpPruning, m.SentBytes, m.ReceivedBytes = link.Linked, link.HoldsUpPruning, link.SentBytes, link.ReceivedBytes
+		}
 	}
 	return stats
 }
 
-// Done returns a channel that is closed when the node stops: on Close, or if its disk fails.
-func (n *Node) Done() <-chan struct{} { return n.engine.Done() }
+// Done returns a channel that is closed when the node stops: on Close, or if its disk or its log fails.
+func (n *Node) Done() <-chan struct{} { return n.ctx.Done() }
 
 // Err returns why the node has stopped, or nil while it runs.
-func (n *Node) Err() error { return n.engine.Err() }
+func (n *Node) Err() error { return context.Cause(n.ctx) }
 
 // Close stops the node and releases its listener and its files.
 func (n *Node) Close() error { return n.closeAll() }

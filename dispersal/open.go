@@ -3,19 +3,18 @@ package dispersal
 import (
 	"cmp"
 	"context"
+	"crypto/ed25519"
 	"errors"
 	"fmt"
-	"log/slog"
 	"sync"
 
-	"github.com/eavid/eavid/internal/disk"
-	"github.com/eavid/eavid/internal/dispersal/engine"
-	"github.com/eavid/eavid/internal/dispersal/scrub"
-	"github.com/eavid/eavid/internal/dispersal/store"
-	"github.com/eavid/eavid/internal/dispersal/transport"
+	"github.com/eavid/eavid/dispersal/internal/handover"
+	"github.com/eavid/eavid/dispersal/internal/scrub"
+	"github.com/eavid/eavid/dispersal/internal/store"
+	"github.com/eavid/eavid/dispersal/internal/transport"
 )
 
-// Open starts a node. Call [Node.SetPeers] next.
+// Open starts a node. Unless it has a Log, call [Node.SetPeers] next.
 func Open(cfg Config) (*Node, error) {
 	if cfg.Listener == nil {
 		return nil, errors.New("dispersal: no listener")
@@ -28,51 +27,81 @@ func Open(cfg Config) (*Node, error) {
 	return n, nil
 }
 
-func open(cfg Config) (*Node, error) {
-	machineCfg, err := cfg.machineConfig()
-	if err != nil {
+func open(cfg Config) (_ *Node, err error) {
+	if err := cfg.complete(); err != nil {
 		return nil, err
 	}
-	if cfg.disk.FS == nil {
-		cfg.disk = disk.OS()
-	}
-	n := &Node{committee: cfg.Committee, stopped: make(chan struct{})}
-	logger := cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
-	network, owner := digests(cfg.Network, machineCfg)
+	n := &Node{cfg: cfg, opened: make(chan struct{}), stopped: make(chan struct{})}
+	network, owner := cfg.digests()
 	if n.store, err = store.Open(cfg.disk, cfg.Dir, owner); err != nil {
 		return nil, err
 	}
-	n.scrubber = scrub.New(n.store, logger)
-	n.endpoint, err = transport.OpenEndpoint(transport.EndpointConfig{
-		Key: cfg.Key, Listener: cfg.Listener, Network: network, Introduced: cfg.OnIntroduction, Logger: logger,
-	})
-	if err != nil {
+	n.scrubber = scrub.New(n.store, cfg.Logger)
+	endpoint := transport.EndpointConfig{Key: cfg.Key, Listener: cfg.Listener, Network: network, Introduced: cfg.OnIntroduction, Logger: cfg.Logger}
+	if cfg.Log != nil {
+		endpoint.Requests = n.requestConfig()
+	}
+	if n.endpoint, err = transport.OpenEndpoint(endpoint); err != nil {
 		return nil, errors.Join(err, n.store.Close())
 	}
-	n.engine, err = engine.Start(engine.Config{
-		Protocol: machineCfg, Endpoint: n.endpoint, Store: n.store, Damaged: n.scrubber.Report, Logger: logger,
-	})
-	if err != nil {
+	n.ctx, n.stop = context.WithCancelCause(context.Background())
+	if err := n.start(); err != nil {
+		n.stop(err)
 		n.endpoint.Close()
 		return nil, errors.Join(err, n.store.Close())
 	}
 	n.closeAll = sync.OnceValue(func() error {
-		n.engine.Stop(ErrClosed)
+		n.stop(ErrClosed)
 		<-n.stopped
+		n.inUse.Lock()
+		defer n.inUse.Unlock()
 		return n.store.Close()
 	})
+	close(n.opened)
 	go n.run()
 	return n, nil
+}
+
+// start takes up the node's first role.
+func (n *Node) start() error {
+	cfg := &n.cfg
+	if cfg.Log == nil {
+		return n.startEngine(cfg.machineConfig(cfg.Committee, 0, cfg.Self))
+	}
+	n.forwarding = handover.NewContacts(n.endpoint)
+	n.handover = handover.New(handover.Config{
+		Log: handoverLog{cfg.Log}, ID: cfg.ID, Key: ed25519.PublicKey(cfg.Key[ed25519.SeedSize:]), Store: n.store, Endpoint: n.endpoint,
+		Dispersing: func(epoch uint64) bool { return n.engineOf(epoch) != nil }, Retrieve: n.retrieve, Logger: cfg.Logger,
+	})
+	return n.enter(n.ctx, cfg.Log.Tip())
 }
 
 // run stops all parts once one has stopped.
 func (n *Node) run() {
 	defer close(n.stopped)
-	ctx, cancel := context.WithCancel(context.Background())
-	go func() {
-		<-n.engine.Done()
-		cancel()
-	}()
-	n.engine.Stop(n.scrubber.Run(ctx, n.engine.Retrieve))
+	var parts sync.WaitGroup
+	spawn := func(work func(context.Context) error) { parts.Go(func() { n.stop(work(n.ctx)) }) }
+	spawn(n.serve)
+	spawn(func(ctx context.Context) error { return n.scrubber.Run(ctx, n.retrieve) })
+	if n.handover != nil {
+		spawn(n.handover.Run)
+	}
+	parts.Wait()
 	n.endpoint.Close()
+}
+
+// whileOpen runs a caller's work on the store. The node's end cancels it, and Close waits for it.
+func (n *Node) whileOpen(ctx context.Context, work func(context.Context) error) error {
+	n.inUse.RLock()
+	defer n.inUse.RUnlock()
+	if err := n.Err(); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(n.ctx, cancel)()
+	if err := work(ctx); err != nil {
+		return cmp.Or(n.Err(), err)
+	}
+	return nil
 }

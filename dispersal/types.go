@@ -4,11 +4,10 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"math"
 
 	"github.com/eavid/eavid/codec"
-	"github.com/eavid/eavid/internal/dispersal/engine"
-	"github.com/eavid/eavid/internal/dispersal/protocol"
+	"github.com/eavid/eavid/dispersal/internal/engine"
+	"github.com/eavid/eavid/dispersal/internal/protocol"
 	"github.com/eavid/eavid/internal/pb"
 )
 
@@ -19,6 +18,12 @@ var (
 	ErrConflict = protocol.ErrConflict
 	// ErrClosed means that the node was closed.
 	ErrClosed = engine.ErrClosed
+	// ErrExpired means that retention has deleted a batch, a decision or an epoch.
+	ErrExpired = protocol.ErrExpired
+	// ErrNotMember means that the node has no part in the present committee.
+	ErrNotMember = errors.New("dispersal: the node is not in the committee")
+
+	errHasLog = errors.New("dispersal: a node with a Log reads the decisions and the peers from that")
 )
 
 // BatchID is a position in a lane. Each member owns the lane with its index in the committee. A
@@ -32,7 +37,7 @@ type BatchID struct {
 // Batch names a dispersed payload. It is all that a consensus protocol has to order.
 type Batch struct {
 	ID BatchID
-	// Epoch is that of the committee whose code the batch was made with. A [Node] serves epoch 0.
+	// Epoch is that of the committee whose code the batch was made with. Without a [Log] it is 0.
 	Epoch uint64
 	codec.Commitment
 }
@@ -65,6 +70,8 @@ type Decision struct {
 	// Opened are the first ids of later lane generations, which open after the batches. The
 	// unordered batches of the generations that they close are deleted.
 	Opened []BatchID
+	// NextEpoch is set by a [Log] in the last decision of an epoch, which orders nothing.
+	NextEpoch uint64
 }
 
 // Stats describes a node's storage and links.
@@ -79,7 +86,8 @@ type Stats struct {
 	SentBytes, ReceivedBytes int64
 	// Repaired counts the batches whose damaged fragments the node has replaced since Open.
 	Repaired int64
-	// Members is by index. The node's own entry is the zero value.
+	// Epoch is that of the committee in Members, which is by index. The node's own entry has no link.
+	Epoch   uint64
 	Members []MemberStats
 }
 
@@ -89,17 +97,29 @@ type MemberStats struct {
 	// HoldsUpPruning is set while this node has spares, and the member has no link or has lately
 	// left a Done overdue.
 	HoldsUpPruning bool
-	// SentBytes and ReceivedBytes count messages since Open.
+	// HandoverPending is set until it has confirmed that it stores its part of the batches of earlier
+	// epochs. A node that has left the committee is needed while any member has this set. One that is
+	// no member and has no fragments does not ask.
+	HandoverPending bool
+	// SentBytes and ReceivedBytes count messages since Open, in this epoch.
 	SentBytes, ReceivedBytes int64
 }
 
 func (b Batch) message() pb.Batch {
-	b.FragmentSize = min(max(b.FragmentSize, 0), math.MaxInt32) // A false size must not wrap to a valid one.
 	return pb.NewBatch(pb.BatchID(b.ID), b.Epoch, b.Commitment)
 }
 
-func public(b pb.Batch, err error) (Batch, error) { return batchOf(b), err }
-
 func batchOf(b pb.Batch) Batch {
 	return Batch{ID: BatchID(b.ID), Epoch: b.Epoch, Commitment: b.Commitment()}
+}
+
+func (d Decision) internal() protocol.Decision {
+	decision := protocol.Decision{Position: d.Position}
+	for _, b := range d.Batches {
+		decision.Batches = append(decision.Batches, b.message())
+	}
+	for _, id := range d.Opened {
+		decision.Opened = append(decision.Opened, pb.BatchID(id))
+	}
+	return decision
 }

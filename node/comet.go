@@ -9,21 +9,11 @@ import (
 	"github.com/cometbft/cometbft/config"
 	cmtnode "github.com/cometbft/cometbft/node"
 	"github.com/cometbft/cometbft/p2p"
-	"github.com/cometbft/cometbft/proxy"
 	"github.com/cometbft/cometbft/types"
-
-	"github.com/eavid/eavid/internal/abci/consensus"
-	"github.com/eavid/eavid/internal/abci/snapshot"
 )
 
-// cometApp is the ABCI app that CometBFT sees.
-type cometApp struct {
-	*consensus.App
-	*snapshot.Snapshots
-}
-
-// newComet builds the CometBFT node, which replays into the ledger whatever that lacks.
-func (p *parts) newComet(ctx context.Context) (*cmtnode.Node, error) {
+// buildComet builds the CometBFT node, which replays into the ledger whatever that lacks.
+func (p *parts) buildComet(ctx context.Context) (err error) {
 	// CometBFT closes its databases when it stops, but not if it never starts.
 	var databases []dbm.DB
 	p.onClose(func() error {
@@ -40,20 +30,19 @@ func (p *parts) newComet(ctx context.Context) (*cmtnode.Node, error) {
 		return db, err
 	}
 	cfg := p.cfg.inner()
-	comet, err := cmtnode.NewNodeWithContext(ctx, cfg,
-		watchedSigner{PrivValidator: p.signer, signed: p.app.Signed},
+	p.comet, err = cmtnode.NewNodeWithContext(ctx, cfg,
+		p.app.Signer(p.signer),
 		p.nodeKey,
-		// One lock for each connection, so that an idle proposer holds up nothing but consensus.
-		proxy.NewConnSyncLocalClientCreator(cometApp{p.app, p.snapshots}),
+		p.app.Consensus(),
 		func() (*types.GenesisDoc, error) { return p.genesis.Doc, nil },
 		openDB,
 		cmtnode.DefaultMetricsProvider(cfg.Instrumentation),
 		p.logger,
-		cmtnode.CustomReactors(map[string]p2p.Reactor{"EAVID": newPeerCheck(p.ledger, func() int64 { return p.comet.BlockStore().Base() }, p.logger.With("module", "eavid"))}))
+		cmtnode.CustomReactors(map[string]p2p.Reactor{"EAVID": newPeerCheck(p.app.Chain, func() int64 { return p.comet.BlockStore().Base() }, p.logger.With("module", "eavid"))}))
 	if err != nil {
-		return nil, fmt.Errorf("setting up CometBFT: %w", err)
+		return fmt.Errorf("setting up CometBFT: %w", err)
 	}
-	return comet, nil
+	return nil
 }
 
 // startComet does nothing the second time.

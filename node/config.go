@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -11,6 +12,8 @@ import (
 	"time"
 
 	"github.com/cometbft/cometbft/config"
+	cmtflags "github.com/cometbft/cometbft/libs/cli/flags"
+	"github.com/cometbft/cometbft/libs/log"
 	"github.com/go-viper/mapstructure/v2"
 	"github.com/spf13/viper"
 
@@ -152,4 +155,16 @@ func (c *Config) inner() *config.Config {
 	return &inner
 }
 
-func (c *Config) dataDir(name string) string { return filepath.Join(c.CometBFT.DBDir(), "eavid", name) }
+// Logger returns one with the level and the format of the settings.
+func (c *Config) Logger(out io.Writer) (log.Logger, error) {
+	cfg := c.CometBFT
+	logger := log.NewTMLogger(log.NewSyncWriter(out))
+	if cfg.LogFormat == config.LogFormatJSON {
+		logger = log.NewTMJSONLogger(log.NewSyncWriter(out))
+	}
+	logger, err := cmtflags.ParseLogLevel(cfg.LogLevel, logger, config.DefaultLogLevel)
+	if err != nil {
+		return nil, fmt.Errorf("log_level: %w", err)
+	}
+	return logger, nil
+}

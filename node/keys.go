@@ -3,7 +3,6 @@ package node
 import (
 	"crypto/ed25519"
 	"fmt"
-	"io"
 	"os"
 	"time"
 
@@ -11,7 +10,6 @@ import (
 	cmtjson "github.com/cometbft/cometbft/libs/json"
 	"github.com/cometbft/cometbft/p2p"
 	"github.com/cometbft/cometbft/privval"
-	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 	"github.com/cometbft/cometbft/types"
 )
 
@@ -72,27 +70,4 @@ func loadFileSigner(keyPath, statePath string) (*privval.FilePV, error) {
 		return nil, fmt.Errorf("%s holds no key", keyPath)
 	}
 	return privval.LoadFilePV(keyPath, statePath), nil
-}
-
-// watchedSigner shows each vote once it is signed. That is the only way to get at the signature
-// of a precommit that comes too late for CometBFT to keep it.
-type watchedSigner struct {
-	types.PrivValidator
-	signed func(*cmtproto.Vote)
-}
-
-func (s watchedSigner) SignVote(chainID string, vote *cmtproto.Vote) error {
-	if err := s.PrivValidator.SignVote(chainID, vote); err != nil {
-		return err
-	}
-	s.signed(vote)
-	return nil
-}
-
-// Close lets CometBFT end its wait for a remote signer when it stops.
-func (s watchedSigner) Close() error {
-	if closer, ok := s.PrivValidator.(io.Closer); ok {
-		return closer.Close()
-	}
-	return nil
 }

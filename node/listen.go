@@ -11,7 +11,7 @@ import (
 	cmtnet "github.com/cometbft/cometbft/libs/net"
 	"golang.org/x/net/netutil"
 
-	"github.com/eavid/eavid/internal/blocks"
+	"github.com/eavid/eavid/internal/chainstate"
 )
 
 // listen binds the address of a setting, which an error names.
@@ -101,7 +101,7 @@ func (c *Config) externalAddress(bound net.Addr) (address string, guessed bool, 
 		}
 		address = net.JoinHostPort(host, strconv.Itoa(tcp.Port))
 	}
-	if err := blocks.CheckAddress(address); err != nil {
+	if err := chainstate.CheckAddress(address); err != nil {
 		return "", false, fmt.Errorf("eavid.external_address: %w", err)
 	}
 	return address, guessed, nil

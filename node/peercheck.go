@@ -9,7 +9,7 @@ import (
 	"github.com/cometbft/cometbft/p2p"
 	gogotypes "github.com/cosmos/gogoproto/types"
 
-	"github.com/eavid/eavid/internal/abci/ledger"
+	"github.com/eavid/eavid/blocks"
 	"github.com/eavid/eavid/internal/pb"
 )
 
@@ -26,13 +26,13 @@ const (
 // else, or no longer have the blocks that it needs.
 type peerCheck struct {
 	p2p.BaseReactor
-	ledger *ledger.Ledger
+	chain  func() *blocks.Chain // nil during a state sync.
 	base   func() int64
 	logger log.Logger
 }
 
-func newPeerCheck(l *ledger.Ledger, base func() int64, logger log.Logger) *peerCheck {
-	c := &peerCheck{ledger: l, base: base, logger: logger}
+func newPeerCheck(chain func() *blocks.Chain, base func() int64, logger log.Logger) *peerCheck {
+	c := &peerCheck{chain: chain, base: base, logger: logger}
 	c.BaseReactor = *p2p.NewBaseReactor("EAVID", c)
 	return c
 }
@@ -42,8 +42,9 @@ func (*peerCheck) GetChannels() []*p2p.ChannelDescriptor {
 }
 
 func (c *peerCheck) AddPeer(peer p2p.Peer) {
-	if chain := c.ledger.Chain(); chain != nil {
-		greeting := binary.BigEndian.AppendUint64(slices.Clone(chain.State().Info.Origin[:]), uint64(c.base()))
+	if chain := c.chain(); chain != nil {
+		origin := chain.Origin()
+		greeting := binary.BigEndian.AppendUint64(origin[:], uint64(c.base()))
 		peer.TrySend(p2p.Envelope{ChannelID: peerChannel, Message: &gogotypes.BytesValue{Value: greeting}})
 	}
 }
@@ -55,17 +56,17 @@ func (c *peerCheck) Receive(e p2p.Envelope) {
 	}
 	base := int64(binary.BigEndian.Uint64(got.Value[len(pb.Hash{}):]))
 	e.Src.Set(peerBaseKey, base)
-	chain := c.ledger.Chain()
-	if chain == nil { // A state sync is under way.
+	chain := c.chain()
+	if chain == nil {
 		return
 	}
-	origin, needed := chain.State().Info.Origin[:], chain.Height()+1
+	origin, needed := chain.Origin(), chain.Height()+1
 	hasBlock := func(peer p2p.Peer) bool {
 		base, ok := peer.Get(peerBaseKey).(int64)
 		return ok && base <= needed
 	}
 	switch {
-	case !bytes.HasPrefix(got.Value, origin):
+	case !bytes.HasPrefix(got.Value, origin[:]):
 		c.logger.Error(`a peer's "eavid" parameters, validators or app genesis differ from this node's, so the two `+
 			"cannot agree on a block: compare their genesis files and their apps", "peer", e.Src.ID(), "address", e.Src.RemoteAddr())
 	case base > needed && !slices.ContainsFunc(c.Switch.Peers().Copy(), hasBlock):

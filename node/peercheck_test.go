@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	abcitypes "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/config"
 	"github.com/cometbft/cometbft/libs/log"
 	"github.com/cometbft/cometbft/p2p"
@@ -14,8 +15,9 @@ import (
 	gogotypes "github.com/cosmos/gogoproto/types"
 	"github.com/stretchr/testify/require"
 
-	"github.com/eavid/eavid/internal/abci/ledger"
-	"github.com/eavid/eavid/internal/dev/disktest"
+	"github.com/eavid/eavid/blocks"
+	"github.com/eavid/eavid/internal/chainstate"
+	"github.com/eavid/eavid/internal/dev/blockstest"
 )
 
 type greetedPeer struct {
@@ -31,23 +33,21 @@ func (p *greetedPeer) TrySend(e p2p.Envelope) bool {
 // checker is a node with an empty ledger.
 type checker struct {
 	*peerCheck
-	log bytes.Buffer
+	state *blocks.Chain
+	log   bytes.Buffer
 }
 
-func newChecker(t *testing.T) *checker {
-	l, err := ledger.Open(disktest.New().Disk, "/ledger")
-	require.NoError(t, err)
-	t.Cleanup(func() { require.NoError(t, l.Close()) })
+func newChecker() *checker {
 	c := &checker{}
-	c.peerCheck = newPeerCheck(l, nil, log.NewTMLogger(&c.log))
+	c.peerCheck = newPeerCheck(func() *blocks.Chain { return c.state }, nil, log.NewTMLogger(&c.log))
 	c.SetSwitch(p2p.NewSwitch(config.DefaultP2PConfig(), nil))
 	return c
 }
 
 // greeting returns that of a node of the test chain with a lowest block.
 func greeting(t *testing.T, base int64) []byte {
-	c, peer := newChecker(t), &greetedPeer{}
-	restoreLedger(t, c.ledger)
+	c, peer := newChecker(), &greetedPeer{}
+	c.restore(t)
 	c.base = func() int64 { return base }
 	c.AddPeer(peer)
 	return peer.got
@@ -65,26 +65,35 @@ func (c *checker) hear(messages ...[]byte) string {
 }
 
 func TestAPeerOfAnotherOriginIsNamedOnce(t *testing.T) {
-	c, same := newChecker(t), greeting(t, 1)
-	restoreLedger(t, c.ledger)
+	c, same := newChecker(), greeting(t, 1)
+	c.restore(t)
 	other := binary.BigEndian.AppendUint64(make([]byte, 32), 1)
 	require.Equal(t, 1, strings.Count(c.hear(other, other), "compare their genesis files"))
 	require.Empty(t, c.hear(nil, other[:greetingBytes-1], append(same, "of a later release"...)))
 }
 
 func TestStateSyncIsNamedWhileNoPeerHasTheNextBlock(t *testing.T) {
-	c := newChecker(t)
-	restoreLedger(t, c.ledger)
+	c := newChecker()
+	c.restore(t)
 	require.Contains(t, c.hear(greeting(t, 3)), "with state sync")
 	require.Empty(t, c.hear(greeting(t, 2)))
 	require.Empty(t, c.hear(greeting(t, 3)))
 }
 
 func TestPeersFromDuringAStateSyncCount(t *testing.T) {
-	c, peer := newChecker(t), &greetedPeer{}
+	c, peer := newChecker(), &greetedPeer{}
 	c.AddPeer(peer)
 	require.Nil(t, peer.got, "it has no origin yet")
 	require.Empty(t, c.hear(greeting(t, 1)))
-	restoreLedger(t, c.ledger)
+	c.restore(t)
 	require.Empty(t, c.hear(greeting(t, 3)))
+}
+
+// restore does what a snapshot of block 1 would.
+func (c *checker) restore(t *testing.T) {
+	genesis, err := chainstate.New(blockstest.New(1).Genesis)
+	require.NoError(t, err)
+	effect, err := (*blocks.Chain)(genesis).Apply(&abcitypes.RequestFinalizeBlock{Height: 1})
+	require.NoError(t, err)
+	c.state = effect.Chain
 }

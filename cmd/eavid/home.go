@@ -16,8 +16,7 @@ import (
 	"github.com/cometbft/cometbft/types"
 	"github.com/spf13/cobra"
 
-	"github.com/eavid/eavid/internal/genesis"
-	"github.com/eavid/eavid/internal/home"
+	"github.com/eavid/eavid/blocks"
 	"github.com/eavid/eavid/node"
 )
 
@@ -36,13 +35,13 @@ func newHomeCommands() []*cobra.Command {
 			return err
 		}}
 	}
-	loaded := func(run func(*config.Config) (string, error)) func(string) (string, error) {
+	loaded := func(run func(*node.Config) (string, error)) func(string) (string, error) {
 		return func(dir string) (string, error) {
 			cfg, err := node.LoadConfig(dir, nil)
 			if err != nil {
 				return "", err
 			}
-			return run(cfg.CometBFT)
+			return run(cfg)
 		}
 	}
 	return []*cobra.Command{
@@ -51,13 +50,13 @@ func newHomeCommands() []*cobra.Command {
 		command("show-validator", "Print the validator's public key", loaded(showValidator)),
 		command("version", "Print the version", func(string) (string, error) { return version(), nil }),
 		command("reset-state", "Remove the blocks and results, which the node gets again from its peers",
-			loaded(func(cfg *config.Config) (string, error) {
+			loaded(func(cfg *node.Config) (string, error) {
 				return "Removed the blocks, the results and the built-in kvstore. Reset any other app's state too.\n" +
-					"Kept the keys, the signing state, the journal and the fragments.", home.ResetState(cfg)
+					"Kept the keys, the signing state, the journal and the fragments.", cfg.ResetState()
 			})),
 		command("unsafe-reset-all", "Remove all data and reset the signing state, to start a new chain",
-			loaded(func(cfg *config.Config) (string, error) {
-				return "Removed all data, and reset the signing state. Kept the keys.", home.ResetAll(cfg)
+			loaded(func(cfg *node.Config) (string, error) {
+				return "Removed all data, and reset the signing state. Kept the keys.", cfg.ResetAll()
 			})),
 	}
 }
@@ -74,7 +73,7 @@ func initHome(dir string) (string, error) {
 		if err := os.MkdirAll(configDir, config.DefaultDirPerm); err != nil {
 			return "", err
 		}
-		if err := home.WriteConfig(home.NewConfig(dir)); err != nil {
+		if err := node.NewConfig(dir).Write(); err != nil {
 			return "", err
 		}
 	}
@@ -82,12 +81,12 @@ func initHome(dir string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	validator, id, err := home.EnsureKeys(cfg.CometBFT, 10)
+	validator, id, err := cfg.EnsureKeys(10)
 	if err != nil {
 		return "", err
 	}
 	if path := cfg.CometBFT.GenesisFile(); absent(path) {
-		file := home.NewGenesis(genesis.DefaultParams())
+		file := node.NewGenesis(blocks.DefaultParams())
 		file.Doc.Validators = []types.GenesisValidator{validator}
 		if err := file.Write(path); err != nil {
 			return "", err
@@ -96,16 +95,16 @@ func initHome(dir string) (string, error) {
 	return fmt.Sprintf("%s is ready, with node id %s and validator %s.", dir, id, validator.Address), nil
 }
 
-func showNodeID(cfg *config.Config) (string, error) {
-	key, err := p2p.LoadNodeKey(cfg.NodeKeyFile())
+func showNodeID(cfg *node.Config) (string, error) {
+	key, err := p2p.LoadNodeKey(cfg.CometBFT.NodeKeyFile())
 	if err != nil {
 		return "", fmt.Errorf("reading the node key: %w", err)
 	}
 	return string(key.ID()), nil
 }
 
-func showValidator(cfg *config.Config) (string, error) {
-	key := privval.LoadFilePVEmptyState(cfg.PrivValidatorKeyFile(), "").Key // It exits with a message if it must.
+func showValidator(cfg *node.Config) (string, error) {
+	key := privval.LoadFilePVEmptyState(cfg.CometBFT.PrivValidatorKeyFile(), "").Key // It exits with a message if it must.
 	text, err := cmtjson.Marshal(key.PubKey)
 	return string(text), err
 }

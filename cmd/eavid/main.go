@@ -11,6 +11,8 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/eavid/eavid/networks"
 )
 
 func main() { os.Exit(run()) }
@@ -37,8 +39,8 @@ func newRootCommand() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	root.PersistentFlags().String("home", defaultHome(), "the home folder")
-	root.AddCommand(newStartCommand(), newTestnetCommand(), newTxCommand(), newQueryCommand(), newBatchCommand(), newStatusCommand())
-	root.AddCommand(newBenchCommand())
+	root.AddCommand(newStartCommand(), networks.TestnetCommand(), newTxCommand(), newQueryCommand(), newBatchCommand(), newStatusCommand())
+	root.AddCommand(networks.BenchCommand())
 	root.AddCommand(newHomeCommands()...)
 	return root
 }

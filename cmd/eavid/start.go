@@ -6,14 +6,11 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"strings"
 
 	"github.com/cometbft/cometbft/cmd/cometbft/commands"
-	"github.com/cometbft/cometbft/config"
-	cmtflags "github.com/cometbft/cometbft/libs/cli/flags"
 	"github.com/cometbft/cometbft/libs/log"
 	"github.com/cometbft/cometbft/proxy"
 	"github.com/spf13/cobra"
@@ -21,7 +18,7 @@ import (
 
 	"github.com/eavid/eavid/app/kvstore"
 	"github.com/eavid/eavid/app/noop"
-	"github.com/eavid/eavid/internal/home"
+	"github.com/eavid/eavid/internal/gc"
 	"github.com/eavid/eavid/node"
 )
 
@@ -36,11 +33,11 @@ func newStartCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			logger, err := newLogger(cfg.CometBFT, cmd.OutOrStdout())
+			logger, err := cfg.Logger(cmd.OutOrStdout())
 			if err != nil {
 				return err
 			}
-			home.TuneCollector()
+			gc.Tune()
 			return runNode(cmd.Context(), cfg, logger)
 		},
 	}
@@ -76,24 +73,12 @@ func loadConfig(flags *pflag.FlagSet) (*node.Config, error) {
 	return cfg, nil
 }
 
-func newLogger(cfg *config.Config, out io.Writer) (log.Logger, error) {
-	logger := log.NewTMLogger(log.NewSyncWriter(out))
-	if cfg.LogFormat == config.LogFormatJSON {
-		logger = log.NewTMJSONLogger(log.NewSyncWriter(out))
-	}
-	logger, err := cmtflags.ParseLogLevel(cfg.LogLevel, logger, config.DefaultLogLevel)
-	if err != nil {
-		return nil, fmt.Errorf("log_level: %w", err)
-	}
-	return logger, nil
-}
-
 // runNode returns when the node fails, or has stopped after ctx has ended.
 func runNode(ctx context.Context, cfg *node.Config, logger log.Logger) (err error) {
 	var app proxy.ClientCreator
 	switch name := cfg.CometBFT.ProxyApp; {
 	case name == "kvstore":
-		store, openErr := kvstore.Open(filepath.Join(cfg.CometBFT.DBDir(), home.KVStoreDir))
+		store, openErr := kvstore.Open(filepath.Join(cfg.CometBFT.DBDir(), node.KVStoreDir))
 		if openErr != nil {
 			return openErr
 		}

@@ -1,8 +1,8 @@
-// Package bulk serves the gRPC stream that takes transactions in bulk.
+// Package bulk serves the gRPC stream that takes transactions in bulk, for a node and for the benchmark's
+// stock CometBFT alike.
 package bulk
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,7 +11,6 @@ import (
 	"strconv"
 	"time"
 
-	cmtmempool "github.com/cometbft/cometbft/mempool"
 	"golang.org/x/net/netutil"
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
@@ -20,7 +19,6 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
-	"github.com/eavid/eavid/internal/mempool"
 	"github.com/eavid/eavid/internal/pb"
 )
 
@@ -35,8 +33,16 @@ const (
 	idleTimeout = time.Minute
 )
 
+// Pool is the mempool behind the stream.
+type Pool interface {
+	MaxTxBytes() int
+	// Admit waits for room, and fills in a result for each transaction. The results are sent once
+	// durable, which may be nil, has returned.
+	Admit(ctx context.Context, txs [][]byte, results []pb.SubmitResult) (durable func(context.Context) error, err error)
+}
+
 // Serve answers on a listener until ctx ends, and closes it.
-func Serve(ctx context.Context, listener net.Listener, pool *mempool.Mempool) error {
+func Serve(ctx context.Context, listener net.Listener, pool Pool) error {
 	server := grpc.NewServer(
 		grpc.ForceServerCodec(pb.GRPCCodec{}),
 		grpc.MaxRecvMsgSize(pool.MaxTxBytes()+requestSlack),
@@ -58,14 +64,14 @@ func Serve(ctx context.Context, listener net.Listener, pool *mempool.Mempool) er
 }
 
 type service struct {
-	pool    *mempool.Mempool
+	pool    Pool
 	streams chan struct{}
 }
 
 // pending is a response that waits for the disk.
 type pending struct {
 	response pb.SubmitResponse
-	receipt  *mempool.Receipt // Of the last accepted transaction, and so of all. May be nil.
+	durable  func(context.Context) error
 }
 
 // Submit admits the next request while earlier ones wait for their sync.
@@ -100,8 +106,12 @@ func (s *service) admitAll(ctx context.Context, stream pb.Bulk_SubmitServer, que
 		if err != nil {
 			return err
 		}
-		p, err := s.admit(ctx, request.Txs)
-		if err != nil {
+		results := make([]pb.SubmitResult, len(request.Txs))
+		p := &pending{response: pb.SubmitResponse{Results: make([]*pb.SubmitResult, len(results))}}
+		for i := range results {
+			p.response.Results[i] = &results[i]
+		}
+		if p.durable, err = s.pool.Admit(ctx, request.Txs, results); err != nil {
 			return status.Error(codes.Unavailable, err.Error())
 		}
 		select {
@@ -112,34 +122,10 @@ func (s *service) admitAll(ctx context.Context, stream pb.Bulk_SubmitServer, que
 	}
 }
 
-func (s *service) admit(ctx context.Context, txs [][]byte) (*pending, error) {
-	results := make([]pb.SubmitResult, len(txs))
-	p := &pending{response: pb.SubmitResponse{Results: make([]*pb.SubmitResult, len(txs))}}
-	for i, tx := range txs {
-		p.response.Results[i] = &results[i]
-		checked, receipt, err := s.pool.AddWait(ctx, tx)
-		p.receipt = cmp.Or(receipt, p.receipt)
-		switch {
-		case err == nil:
-			results[i] = pb.SubmitResult{Code: checked.Code, Codespace: checked.Codespace, Log: checked.Log, Data: checked.Data}
-			if receipt == nil {
-				results[i].Status = pb.SubmitResult_REJECTED
-			}
-		case errors.Is(err, cmtmempool.ErrTxInCache):
-			results[i] = pb.SubmitResult{Status: pb.SubmitResult_DUPLICATE, Log: err.Error()}
-		case errors.Is(err, mempool.ErrEmpty), errors.As(err, &cmtmempool.ErrTxTooLarge{}):
-			results[i] = pb.SubmitResult{Status: pb.SubmitResult_INVALID, Log: err.Error()}
-		default:
-			return nil, err
-		}
-	}
-	return p, nil
-}
-
 func respond(ctx context.Context, stream pb.Bulk_SubmitServer, queue <-chan *pending) error {
 	for p := range queue {
-		if p.receipt != nil {
-			if err := p.receipt.Wait(ctx); err != nil {
+		if p.durable != nil {
+			if err := p.durable(ctx); err != nil {
 				return status.Error(codes.Unavailable, err.Error())
 			}
 		}

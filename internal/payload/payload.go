@@ -82,7 +82,7 @@ func Each(payload []byte, visit func(tx []byte) error) error {
 
 // Key tells transactions apart. It is far cheaper than their CometBFT hash, SHA-256. Finding a
 // collision takes 2^64 work, and would only make the finder's own second transaction a duplicate.
-type Key [16]byte
+type Key = [16]byte
 
 // KeyOf returns a transaction's key.
 func KeyOf(tx []byte) Key {

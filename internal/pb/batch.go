@@ -3,6 +3,7 @@ package pb
 import (
 	"cmp"
 	"fmt"
+	math "math"
 
 	"github.com/eavid/eavid/codec"
 	"github.com/eavid/eavid/merkle"
@@ -21,13 +22,19 @@ func (id *BatchID) Label() string {
 	return fmt.Sprintf("%d/%d/%d", id.Lane, id.Generation, id.Sequence)
 }
 
-// ParseMode returns the mode with a name. Put "the setting is" before its error.
+var modeNames = map[Mode]string{ModeLean: "lean", ModeEcho: "echo", ModeAVID: "avid"}
+
+// Name returns the mode as settings spell it.
+func (m Mode) Name() string { return modeNames[m] }
+
+// ParseMode is the inverse of Name. Put "the setting is" before its error.
 func ParseMode(name string) (Mode, error) {
-	mode, ok := map[string]Mode{"lean": ModeLean, "echo": ModeEcho, "avid": ModeAVID}[name]
-	if !ok {
-		return 0, fmt.Errorf(`%q: need "lean" or "echo", or the baseline "avid"`, name)
+	for mode, known := range modeNames {
+		if known == name {
+			return mode, nil
+		}
 	}
-	return mode, nil
+	return 0, fmt.Errorf(`%q: need "lean" or "echo", or the baseline "avid"`, name)
 }
 
 // NewCommittee returns the shares that a mode gives to validators with these stakes.
@@ -40,7 +47,8 @@ func (m Mode) NewCommittee(stakes []int64) (*codec.Committee, error) {
 
 // NewBatch names an encoding that is dispersed under id.
 func NewBatch(id BatchID, epoch uint64, c codec.Commitment) Batch {
-	return Batch{ID: id, Epoch: epoch, Root: Hash(c.Root), FragmentSize: uint32(c.FragmentSize)}
+	size := min(max(c.FragmentSize, 0), math.MaxInt32) // A false size must not wrap to a valid one.
+	return Batch{ID: id, Epoch: epoch, Root: Hash(c.Root), FragmentSize: uint32(size)}
 }
 
 // Commitment returns what the batch's fragments verify against.

@@ -16,8 +16,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/eavid/eavid/internal/genesis"
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/blocks"
+	"github.com/eavid/eavid/networks/internal/testnet"
 	"github.com/eavid/eavid/node"
 )
 
@@ -43,7 +43,7 @@ func main() {
 }
 
 func run(ctx context.Context, binary string, basePort int) (err error) {
-	spec := &testnet.Spec{Powers: []int64{1, 1, 1, 1}, Params: genesis.DefaultParams()}
+	spec := &testnet.Spec{Powers: []int64{1, 1, 1, 1}, Params: blocks.DefaultParams()}
 	// By default a healthy chain never writes a spare, which would leave no pruning to watch.
 	spec.Edit = func(_ int, cfg *node.Config) { cfg.EAVID.StaggeredSending = false }
 	if spec.BasePort, err = testnet.FreeBasePort(ctx, basePort, len(spec.Powers)); err != nil {

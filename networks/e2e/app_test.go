@@ -13,7 +13,7 @@ import (
 
 	"github.com/eavid/eavid/app/kvstore"
 	"github.com/eavid/eavid/client"
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/networks/internal/testnet"
 )
 
 // portApp is a free offset among a node's ports.

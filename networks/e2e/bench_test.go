@@ -14,8 +14,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/eavid/eavid/internal/bench"
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/networks/internal/bench"
+	"github.com/eavid/eavid/networks/internal/testnet"
 )
 
 // benchCommand returns a benchmark that must leave no file and no listener behind.

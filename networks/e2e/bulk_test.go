@@ -17,7 +17,7 @@ import (
 	"github.com/eavid/eavid/app/kvstore"
 	"github.com/eavid/eavid/client"
 	"github.com/eavid/eavid/codec"
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/networks/internal/testnet"
 	"github.com/eavid/eavid/node"
 )
 

@@ -17,7 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/eavid/eavid/client"
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/networks/internal/testnet"
 )
 
 func promptUpdates(s *testnet.Spec) { s.Params.UpdateIntervalHeights = 1 }
@@ -75,17 +75,17 @@ func TestReplacedValidatorsLeaveTheirHistory(t *testing.T) {
 	c.start(0, 1, 2, 3)
 	var sent [][]types.Tx
 	for old := range 4 {
-		heir := old + 4
+		successor := old + 4
 		sent = append(sent, c.send(2, 20_000, old)...)
-		c.start(heir)
-		c.commit(old, c.update(heir, 1))
+		c.start(successor)
+		c.commit(old, c.update(successor, 1))
 		c.commit(old, c.update(old, 0))
 		c.await("the new committee", func(i int, s *client.DAStatus) bool { return s.IsValidator == (i != old) })
 		c.awaitSwitchOff(old)
 		c.stop(old)
 	}
 
-	t.Log("a new node replays from genesis, with none of the first four and one of their heirs down")
+	t.Log("a new node replays from genesis, with none of the first four and one of their successors down")
 	c.kill(5)
 	c.start(8)
 	c.awaitExecuted(16)

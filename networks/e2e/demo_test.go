@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/eavid/eavid/internal/dev/mutate"
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/networks/internal/testnet"
 )
 
 func readAll(t *testing.T, response *http.Response) string {

@@ -20,11 +20,11 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/eavid/eavid/blocks"
 	"github.com/eavid/eavid/client"
 	"github.com/eavid/eavid/dispersal"
 	"github.com/eavid/eavid/internal/dev/mutate"
-	"github.com/eavid/eavid/internal/genesis"
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/networks/internal/testnet"
 	"github.com/eavid/eavid/node"
 )
 
@@ -117,7 +117,7 @@ func freePorts(t *testing.T, validators int) int {
 
 func newChain(t *testing.T, options ...option) *chain {
 	t.Parallel() // Most of a test's time goes to waiting for blocks.
-	spec := &testnet.Spec{Dir: t.TempDir(), Powers: []int64{1, 1, 1, 1}, Params: genesis.DefaultParams()}
+	spec := &testnet.Spec{Dir: t.TempDir(), Powers: []int64{1, 1, 1, 1}, Params: blocks.DefaultParams()}
 	spec.Edit = func(_ int, cfg *node.Config) {
 		cfg.CometBFT.RPC.TimeoutBroadcastTxCommit = time.Minute
 		cfg.CometBFT.Consensus.TimeoutPrecommit = 200 * time.Millisecond

@@ -14,8 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/eavid/eavid/client"
-	"github.com/eavid/eavid/internal/genesis"
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/networks/internal/testnet"
 	"github.com/eavid/eavid/node"
 )
 
@@ -89,7 +88,7 @@ func TestResets(t *testing.T) {
 func TestANodeWithOtherParametersSaysSo(t *testing.T) {
 	c := newChain(t, powers(1, 1))
 	path := filepath.Join(c.Home(1), "config", "genesis.json")
-	file, err := genesis.Read(path)
+	file, err := node.ReadGenesis(path)
 	require.NoError(t, err)
 	file.Params.MaxBacklogBytes++
 	require.NoError(t, file.Write(path))
@@ -117,7 +116,8 @@ func TestStatusAndMetricsNameWhoHoldsUpPruning(t *testing.T) {
 
 	metrics := c.metrics(0)
 	require.Regexp(t, `eavid_holds_up_pruning\{.*validator="`+down.ValidatorInfo.Address.String()+`"\} 1`, metrics)
-	require.Regexp(t, `eavid_link_sent_bytes_total\{.*\} 6\d{5}\n`, metrics)
+	// A pair is 600 kB, and each of the two may have chosen this node for the third fragment.
+	require.Regexp(t, `eavid_link_sent_bytes_total\{.*\} [69]\d{5}\n`, metrics)
 	for _, stage := range []string{"journal", "dispersal", "ordering", "retrieval", "execution"} {
 		require.Regexp(t, `eavid_stage_seconds_count\{.*stage="`+stage+`"\} [1-9]`, metrics)
 	}

@@ -12,14 +12,12 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/eavid/eavid/client"
-	"github.com/eavid/eavid/internal/genesis"
-	"github.com/eavid/eavid/internal/home"
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/networks/internal/testnet"
 	"github.com/eavid/eavid/node"
 )
 
 func retain(heights int) option {
-	return func(s *testnet.Spec) { s.Params.RetainHeights = genesis.Number(heights) }
+	return func(s *testnet.Spec) { s.Params.RetainHeights = int64(heights) }
 }
 
 func TestRetentionWaitsForExecutionAndThenDeletesEverything(t *testing.T) {
@@ -77,7 +75,7 @@ func TestNodesPastRetentionNameStateSync(t *testing.T) {
 
 	t.Log("the app's state")
 	c.stop(3)
-	require.NoError(t, os.RemoveAll(filepath.Join(c.Home(3), "data", home.KVStoreDir)))
+	require.NoError(t, os.RemoveAll(filepath.Join(c.Home(3), "data", node.KVStoreDir)))
 	require.NoError(t, c.StartNode(3))
 	require.ErrorContains(t, c.Nodes[3].Wait(), "start with state sync")
 	c.Nodes[3] = nil
@@ -92,7 +90,7 @@ func (c *chain) syncFrom(index, server int) {
 	sync, address := cfg.CometBFT.StateSync, c.Address(server, testnet.PortRPC)
 	sync.Enable, sync.RPCServers, sync.DiscoveryTime = true, []string{address, address}, 5*time.Second
 	sync.TrustHeight, sync.TrustHash = trusted.Header.Height, trusted.Header.Hash().String()
-	require.NoError(c.t, home.WriteConfig(cfg))
+	require.NoError(c.t, cfg.Write())
 }
 
 func TestStateSync(t *testing.T) {
@@ -122,7 +120,7 @@ func TestStateSync(t *testing.T) {
 	last := c.commit(3, types.Tx("after=sync"))
 	c.await("the checkpoint", func(_ int, s *client.DAStatus) bool { return s.CheckpointHeight >= last })
 	for _, tx := range slices.Concat(old...) {
-		found, err := c.Clients[0].Tx(c.ctx, tx.Hash(), false) // Needs all three seats.
+		found, err := c.Clients[0].Tx(c.ctx, tx.Hash(), false) // Needs all three halves.
 		require.NoError(t, err)
 		require.Equal(t, tx, found.Tx)
 	}

@@ -23,7 +23,7 @@ import (
 	"github.com/cometbft/cometbft/types"
 	"github.com/stretchr/testify/require"
 
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/networks/internal/testnet"
 	"github.com/eavid/eavid/node"
 )
 
@@ -156,8 +156,10 @@ func TestSearch(t *testing.T) {
 	require.NoError(t, err)
 	require.Equal(t, last, busy.Blocks[0].Block.Height)
 	results := 0
-	for _, block := range busy.Blocks {
-		r, err := rpc.BlockResults(c.ctx, &block.Block.Height)
+	for page := 1; page <= busy.TotalCount; page++ { // A slow machine spreads them over more than a page of blocks.
+		one, err := rpc.BlockSearch(c.ctx, "block.busy = 'yes'", &page, new(1), "")
+		require.NoError(t, err)
+		r, err := rpc.BlockResults(c.ctx, &one.Blocks[0].Block.Height)
 		require.NoError(t, err)
 		results += len(r.TxsResults)
 	}

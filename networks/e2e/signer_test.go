@@ -10,7 +10,6 @@ import (
 	"github.com/cometbft/cometbft/privval"
 	"github.com/stretchr/testify/require"
 
-	"github.com/eavid/eavid/internal/genesis"
 	"github.com/eavid/eavid/node"
 )
 
@@ -18,7 +17,7 @@ func TestRemoteSigner(t *testing.T) {
 	c := newChain(t, powers(1, 1))
 	cfg, err := node.LoadConfig(c.Home(0), nil)
 	require.NoError(t, err)
-	file, err := genesis.Read(cfg.CometBFT.GenesisFile())
+	file, err := node.ReadGenesis(cfg.CometBFT.GenesisFile())
 	require.NoError(t, err)
 	key := privval.LoadFilePV(cfg.CometBFT.PrivValidatorKeyFile(), cfg.CometBFT.PrivValidatorStateFile())
 	require.NoError(t, os.Remove(cfg.CometBFT.PrivValidatorKeyFile()))

@@ -8,7 +8,7 @@ import (
 	"github.com/gorilla/websocket"
 	"github.com/stretchr/testify/require"
 
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/networks/internal/testnet"
 )
 
 // socket is a websocket that reads only when the test does.

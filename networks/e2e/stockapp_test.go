@@ -17,7 +17,7 @@ import (
 
 	"github.com/eavid/eavid/client"
 	"github.com/eavid/eavid/internal/dev/mutate"
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/networks/internal/testnet"
 )
 
 // These tests use programs that were written for stock CometBFT.

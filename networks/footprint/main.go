@@ -18,10 +18,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/eavid/eavid/blocks"
 	"github.com/eavid/eavid/client"
 	"github.com/eavid/eavid/dispersal"
-	"github.com/eavid/eavid/internal/genesis"
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/networks/internal/testnet"
 	"github.com/eavid/eavid/node"
 )
 
@@ -64,7 +64,7 @@ func run(o options) (err error) {
 
 	spec := &testnet.Spec{
 		Powers: slices.Repeat([]int64{1}, o.validators),
-		Params: genesis.DefaultParams(),
+		Params: blocks.DefaultParams(),
 		Edit:   func(_ int, cfg *node.Config) { cfg.EAVID.StaggeredSending = o.stagger },
 	}
 	spec.Params.Dispersal = dispersal.Mode(o.mode)

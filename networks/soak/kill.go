@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/eavid/eavid/client"
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/networks/internal/testnet"
 )
 
 const maxDowntime = 5 * time.Second

@@ -15,8 +15,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/eavid/eavid/internal/genesis"
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/blocks"
+	"github.com/eavid/eavid/networks/internal/testnet"
+	"github.com/eavid/eavid/node"
 )
 
 const (
@@ -87,8 +88,8 @@ func run(ctx context.Context, o options) error {
 	return os.RemoveAll(dir)
 }
 
-func chainParams() genesis.Params {
-	params := genesis.DefaultParams()
+func chainParams() blocks.Params {
+	params := blocks.DefaultParams()
 	params.DuplicateWindowTxs = 0 // A window would hide a transaction that was dispersed twice.
 	params.RetainHeights = retainHeights
 	return params
@@ -107,7 +108,7 @@ func newCluster(ctx context.Context, binary, dir string) (*testnet.Cluster, erro
 	}
 	for i := range validators {
 		path := filepath.Join(cluster.Home(i), "config", "genesis.json")
-		file, err := genesis.Read(path)
+		file, err := node.ReadGenesis(path)
 		if err != nil {
 			return nil, err
 		}

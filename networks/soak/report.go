@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/eavid/eavid/internal/testnet"
+	"github.com/eavid/eavid/networks/internal/testnet"
 )
 
 const megabyte = 1e6

@@ -12,7 +12,7 @@ import (
 	cmtcrypto "github.com/cometbft/cometbft/proto/tendermint/crypto"
 	"github.com/cometbft/cometbft/types"
 
-	"github.com/eavid/eavid/internal/blocks"
+	"github.com/eavid/eavid/internal/chainstate"
 	"github.com/eavid/eavid/internal/pb"
 )
 
@@ -21,13 +21,13 @@ const ChainID = "test-chain"
 
 // Validators is a genesis with its members' keys. Both are in the committee's order.
 type Validators struct {
-	Genesis blocks.Genesis
+	Genesis chainstate.Genesis
 	keys    []ed25519.PrivKey
 }
 
 // New returns one validator for each stake.
 func New(stakes ...int64) *Validators {
-	v := &Validators{Genesis: blocks.Genesis{
+	v := &Validators{Genesis: chainstate.Genesis{
 		ChainID: ChainID, InitialHeight: 1, AppHash: []byte("genesis"), Consensus: *types.DefaultConsensusParams(),
 		Params: pb.Params{
 			Mode: pb.ModeLean, MaxBatchBytes: 1000, LaneWindowBatches: 64, LaneWindowBytes: 1 << 20,
@@ -57,29 +57,29 @@ func NodeKey(member int) stded25519.PrivateKey {
 
 // Identity returns a member's identity, with the journal that nonce names.
 func (v *Validators) Identity(member int, nonce byte) pb.Identity {
-	return blocks.NewIdentity(ChainID, v.Address(member), NodeKey(member), fmt.Sprintf("node%d:26661", member), pb.Hash{nonce})
+	return chainstate.NewIdentity(ChainID, v.Address(member), NodeKey(member), fmt.Sprintf("node%d:26661", member), pb.Hash{nonce})
 }
 
 // Sign signs an extension as CometBFT does.
-func (v *Validators) Sign(member int, height int64, round int32, extension []byte) blocks.SignedExtension {
-	signature, err := v.keys[member].Sign(blocks.SignBytes(v.Genesis.ChainID, height, round, extension))
+func (v *Validators) Sign(member int, height int64, round int32, extension []byte) chainstate.SignedExtension {
+	signature, err := v.keys[member].Sign(chainstate.SignBytes(v.Genesis.ChainID, height, round, extension))
 	if err != nil {
 		panic(err)
 	}
-	return blocks.SignedExtension{Member: member, Extension: extension, Signature: signature}
+	return chainstate.SignedExtension{Member: member, Extension: extension, Signature: signature}
 }
 
 // Introduce returns an identity that a member has announced at a height.
 func (v *Validators) Introduce(member int, height int64, identity pb.Identity) pb.Introduction {
-	signed := v.Sign(member, height, 0, blocks.Announce(identity))
+	signed := v.Sign(member, height, 0, chainstate.Announce(identity))
 	return pb.Introduction{Validator: uint32(member), Height: height, Identity: identity, Signature: signed.Signature}
 }
 
 // NextExecution extends the chain of digests by a height that has ordered up to orderedBytes.
 func NextExecution(previous pb.Execution, orderedBytes int64, response *abci.ResponseFinalizeBlock) pb.Execution {
 	receipt := &pb.Receipt{AppHash: response.AppHash}
-	receipt.ResultsHash, receipt.UpdatesHash = blocks.ResponseHashes(response)
-	return pb.Execution{Height: previous.Height + 1, Digest: blocks.ReceiptDigest(previous, receipt), OrderedBytes: orderedBytes}
+	receipt.ResultsHash, receipt.UpdatesHash = chainstate.ResponseHashes(response)
+	return pb.Execution{Height: previous.Height + 1, Digest: chainstate.ReceiptDigest(previous, receipt), OrderedBytes: orderedBytes}
 }
 
 // Update returns the update that gives a stake to the validator that a name stands for.
@@ -88,7 +88,7 @@ func Update(name string, stake int64) abci.ValidatorUpdate {
 }
 
 // Follow makes v the validators of a later epoch. It knows the keys from New and from Update.
-func (v *Validators) Follow(chain *blocks.Chain, names ...string) {
+func (v *Validators) Follow(chain *chainstate.Chain, names ...string) {
 	known := slices.Clone(v.keys)
 	for _, name := range names {
 		known = append(known, keyOf(name))

@@ -1,0 +1,96 @@
+package abci
+
+import (
+	"cmp"
+	"crypto/ed25519"
+	"errors"
+	"math"
+	"path/filepath"
+	"time"
+
+	abcitypes "github.com/cometbft/cometbft/abci/types"
+	"github.com/cometbft/cometbft/config"
+	"github.com/cometbft/cometbft/crypto"
+	"github.com/cometbft/cometbft/libs/log"
+	"github.com/cometbft/cometbft/proxy"
+
+	"github.com/eavid/eavid/blocks"
+	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/internal/chainstate"
+)
+
+// Config describes one node.
+type Config struct {
+	// CometBFT is the node's configuration. Its folders, its mempool limits, its choice of an index,
+	// its state sync and its timeouts apply.
+	CometBFT *config.Config
+	// ChainID and Params are those of the genesis file.
+	ChainID string
+	Params  blocks.Params
+
+	// App is the user's app. Stateless says that it keeps nothing, so that a restart need not replay it.
+	App       proxy.ClientCreator
+	Stateless bool
+
+	// Validator is the address of the node's validator key, whether or not that is in the committee.
+	Validator crypto.Address
+	// Dispersal needs the node's Key and its Listener, which the App closes. Stagger, CacheBytes and the
+	// allowance of guests apply too, and the App sets the rest.
+	Dispersal dispersal.Config
+	// Address is the host:port at which other nodes reach that listener. It defaults to its own.
+	Address string
+	// BatchBytes and BatchDelay are as in mempool.Config. BatchBytes defaults to the chain's limit.
+	BatchBytes int
+	BatchDelay time.Duration
+
+	// OnExecuted, if set, gets each height once the app has first committed it. OnStage, if set, hears
+	// how long each pass through a stage has taken. Neither may block.
+	OnExecuted func(Executed)
+	OnStage    func(Stage, time.Duration)
+	// Logger defaults to none.
+	Logger log.Logger
+}
+
+// Stage is a step on a transaction's way.
+type Stage string
+
+// The stages.
+const (
+	StageJournal   Stage = "journal"   // One synced write.
+	StageDispersal Stage = "dispersal" // An own batch, from its turn to be sent to its completion here.
+	StageOrdering  Stage = "ordering"  // An own batch, from its completion to its block.
+	StageRetrieval Stage = "retrieval" // Any batch.
+	StageExecution Stage = "execution" // One height in the app, with the write of its results.
+)
+
+// Executed is a height as the app has seen it. Change nothing that it points to.
+type Executed struct {
+	Height int64
+	Txs    [][]byte
+	// Bytes is the size of the batches whose memory Txs holds on to.
+	Bytes    int64
+	Response *abcitypes.ResponseFinalizeBlock
+}
+
+// complete fills in the defaults and checks the result.
+func (c *Config) complete() error {
+	if c.CometBFT == nil || c.App == nil || len(c.Validator) == 0 || c.Dispersal.Listener == nil ||
+		len(c.Dispersal.Key) != ed25519.PrivateKeySize {
+		return errors.New("abci: a Config needs CometBFT, App, Validator, Dispersal.Listener and an Ed25519 Dispersal.Key")
+	}
+	c.Address = cmp.Or(c.Address, c.Dispersal.Listener.Addr().String())
+	c.BatchBytes = cmp.Or(c.BatchBytes, math.MaxInt)
+	if c.OnExecuted == nil {
+		c.OnExecuted = func(Executed) {}
+	}
+	if c.OnStage == nil {
+		c.OnStage = func(Stage, time.Duration) {}
+	}
+	if c.Logger == nil {
+		c.Logger = log.NewNopLogger()
+	}
+	return chainstate.CheckAddress(c.Address)
+}
+
+func (c *Config) dir(name string) string { return filepath.Join(c.CometBFT.DBDir(), "eavid", name) }
+func (c *Config) indexed() bool          { return c.CometBFT.TxIndex.Indexer != "null" }

@@ -1,0 +1,184 @@
+// Package consensus is the ABCI app that CometBFT sees. It votes on and orders roots, by the rules
+// in package blocks, and records each decided block in the ledger. Apart from InitChain it never
+// calls the user's app, and it never waits for a retrieval or an execution.
+package consensus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	abci "github.com/cometbft/cometbft/abci/types"
+	"github.com/cometbft/cometbft/libs/log"
+
+	"github.com/eavid/eavid/abci/internal/ledger"
+	"github.com/eavid/eavid/blocks"
+	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/internal/chainstate"
+	"github.com/eavid/eavid/internal/notify"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// Dispersal is what a vote needs of a dispersal.Node.
+type Dispersal interface {
+	Completed() []dispersal.Batch
+	Changed() <-chan struct{}
+}
+
+// Mempool is what ordering needs of this validator's journal.
+type Mempool interface {
+	FirstUnordered() uint64
+	Ordered(height int64, next uint64) error
+	SetForwarding(bool)
+	Empty() bool
+}
+
+// Results is what a vote needs of this node's execution.
+type Results interface {
+	// Work returns what there is to attest above a checkpoint and above a reconfiguration's height.
+	Work(checkpoint, reconfig int64) (chainstate.Work, error)
+	// NextReconfig returns the first reconfiguration issued above a height, or nil.
+	NextReconfig(above int64) (*pb.Reconfig, error)
+}
+
+// Config is the fixed input of an App.
+type Config struct {
+	Ledger  *ledger.Ledger
+	Mempool Mempool
+	Results Results
+	// Params are those in the genesis file.
+	Params blocks.Params
+	// Address is this validator's, and Identity its node's.
+	Address  []byte
+	Identity pb.Identity
+	// Info is the user's app's answer at start, and InitChain calls that app.
+	Info      *abci.ResponseInfo
+	InitChain func(context.Context, *abci.RequestInitChain) (*abci.ResponseInitChain, error)
+	// IdleInterval is the least time between blocks that have nothing to order.
+	IdleInterval time.Duration
+	// Fail stops the node. After an app's error CometBFT stops only its consensus routine.
+	Fail   func(error)
+	Logger log.Logger
+}
+
+// App implements abci.Application. CometBFT calls its consensus methods one at a time.
+type App struct {
+	abci.BaseApplication
+	cfg       Config
+	dispersal atomic.Pointer[Dispersal]
+
+	// The block between FinalizeBlock and Commit.
+	entry *pb.Entry
+	next  *chainstate.Chain
+	// committedAt is when the last block was committed here.
+	committedAt time.Time
+
+	mu            sync.Mutex
+	introductions map[uint32]pb.Introduction // The newest of each member of epoch, this one included.
+	epoch         uint64
+	announced     notify.Bell
+}
+
+// New returns the app, which can replay blocks. It attests no batch until Attach.
+func New(cfg Config) (*App, error) {
+	a := &App{cfg: cfg, introductions: map[uint32]pb.Introduction{}, announced: notify.NewBell()}
+	if chain := cfg.Ledger.Chain(); cfg.Ledger.Height() > 0 {
+		if a.rules().Params() != cfg.Params {
+			return nil, errors.New(`the "eavid" parameters in the genesis file differ from those that this chain ` +
+				"started with: restore the file")
+		}
+		if err := errors.Join(a.recallLane(chain), a.tellMempool(chain)); err != nil {
+			return nil, err
+		}
+	}
+	return a, nil
+}
+
+// Attach supplies the dispersal layer, which can start only once the committee is known.
+func (a *App) Attach(node Dispersal) { a.dispersal.Store(&node) }
+
+// completed returns the unordered batches of an epoch whose dispersal has completed here, and a
+// channel that is closed when that may have changed.
+func (a *App) completed(epoch uint64) ([]dispersal.Batch, <-chan struct{}) {
+	node := a.dispersal.Load()
+	if node == nil {
+		return nil, nil
+	}
+	changed := (*node).Changed()
+	return slices.DeleteFunc((*node).Completed(), func(b dispersal.Batch) bool { return b.Epoch != epoch }), changed
+}
+
+// rules returns the ledger's state with the rules that apply to it.
+func (a *App) rules() *blocks.Chain { return (*blocks.Chain)(a.cfg.Ledger.Chain()) }
+
+// Info reports the ledger's height, so that CometBFT replays what it lacks.
+func (a *App) Info(context.Context, *abci.RequestInfo) (*abci.ResponseInfo, error) {
+	info := &abci.ResponseInfo{Data: "eavid", Version: a.cfg.Info.Version, AppVersion: a.cfg.Info.AppVersion}
+	if info.LastBlockHeight = a.cfg.Ledger.Height(); info.LastBlockHeight > 0 {
+		chain := a.cfg.Ledger.Chain()
+		info.LastBlockAppHash, info.AppVersion = chain.AppHash(), chain.State().Info.Consensus.Version.App
+	}
+	return info, nil
+}
+
+const codeNoMempool = 1
+
+// CheckTx refuses everything: no transaction may enter CometBFT's own mempool.
+func (*App) CheckTx(context.Context, *abci.RequestCheckTx) (*abci.ResponseCheckTx, error) {
+	return &abci.ResponseCheckTx{Code: codeNoMempool, Log: "eavid does not gossip transactions"}, nil
+}
+
+// InsertTx refuses what a peer gossips.
+func (*App) InsertTx(context.Context, *abci.RequestInsertTx) (*abci.ResponseInsertTx, error) {
+	return &abci.ResponseInsertTx{Code: codeNoMempool}, nil
+}
+
+// FinalizeBlock applies the ordering rule.
+func (a *App) FinalizeBlock(_ context.Context, req *abci.RequestFinalizeBlock) (*abci.ResponseFinalizeBlock, error) {
+	effect, err := a.apply(req)
+	if err != nil {
+		return nil, a.fail(err)
+	}
+	a.entry, a.next = &pb.Entry{}, (*chainstate.Chain)(effect.Chain)
+	return effect.Response, a.entry.Unmarshal(effect.Entry)
+}
+
+// Commit makes the block durable, which hands it to the executor.
+func (a *App) Commit(context.Context, *abci.RequestCommit) (*abci.ResponseCommit, error) {
+	// The mempool hears first, so that it knows the batches' height by the time they execute.
+	if err := a.tellMempool(a.next); err != nil {
+		return nil, a.fail(err)
+	}
+	if err := a.cfg.Ledger.Append(a.entry, a.next); err != nil {
+		return nil, a.fail(fmt.Errorf("the ledger has failed; free up or repair the disk, then restart: %w", err))
+	}
+	a.committedAt = time.Now()
+	response := &abci.ResponseCommit{}
+	if a.cfg.Params.RetainHeights > 0 {
+		response.RetainHeight = a.cfg.Ledger.Base()
+	}
+	return response, nil
+}
+
+func (a *App) apply(block *abci.RequestFinalizeBlock) (*blocks.Effect, error) {
+	chain, height := a.rules(), block.Height
+	if height != chain.Height()+1 {
+		return nil, fmt.Errorf("CometBFT is at block %d, but the ledger expects %d: "+
+			"the data folder mixes two copies", height, chain.Height()+1)
+	}
+	effect, err := chain.Apply(block)
+	if err != nil {
+		return nil, fmt.Errorf("over 2/3 of the stake has voted for block %d, which this release "+
+			"finds invalid; check that it is the release that the others run: %w", height, err)
+	}
+	return effect, nil
+}
+
+func (a *App) fail(err error) error {
+	a.cfg.Fail(err)
+	return err
+}

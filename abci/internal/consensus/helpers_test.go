@@ -1,0 +1,195 @@
+package consensus
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	abci "github.com/cometbft/cometbft/abci/types"
+	"github.com/cometbft/cometbft/libs/log"
+	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
+	"github.com/cometbft/cometbft/types"
+	"github.com/stretchr/testify/require"
+
+	"github.com/eavid/eavid/abci/internal/ledger"
+	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/internal/chainstate"
+	"github.com/eavid/eavid/internal/dev/blockstest"
+	"github.com/eavid/eavid/internal/dev/disktest"
+	"github.com/eavid/eavid/internal/notify"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// dispersed stands in for the dispersal layer of all validators.
+type dispersed struct {
+	mu      sync.Mutex
+	batches []pb.Batch
+	changed notify.Broadcast
+}
+
+func (d *dispersed) Completed() []dispersal.Batch {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return chainstate.PublicBatches(d.batches)
+}
+
+func (d *dispersed) Changed() <-chan struct{} { return d.changed.Next() }
+
+// validator is an App with all that surrounds it. It is its own mempool.
+type validator struct {
+	*App
+	disk           *disktest.Disk
+	answer         abci.ResponseInitChain // The user's app's.
+	firstUnordered uint64
+	forwarding     bool
+	failure        error
+}
+
+func (v *validator) FirstUnordered() uint64 { return v.firstUnordered }
+
+func (v *validator) SetForwarding(on bool) { v.forwarding = on }
+func (*validator) Empty() bool             { return false }
+
+func (v *validator) Ordered(_ int64, next uint64) error {
+	v.firstUnordered = next
+	return nil
+}
+
+// network plays CometBFT for four validators.
+type network struct {
+	t          *testing.T
+	keys       *blockstest.Validators
+	nodes      []*validator
+	dispersed  dispersed
+	executions []pb.Execution
+	reconfig   *pb.Reconfig
+	request    abci.RequestInitChain
+	lastCommit abci.ExtendedCommitInfo
+	// Validator 0's answers for the last block.
+	finalized *abci.ResponseFinalizeBlock
+	committed *abci.ResponseCommit
+}
+
+func (n *network) Work(int64, int64) (chainstate.Work, error) {
+	return chainstate.Work{Executions: n.executions, Reconfig: n.reconfig}, nil
+}
+
+func (n *network) NextReconfig(int64) (*pb.Reconfig, error) { return n.reconfig, nil }
+
+// simulate runs a test on a network that has not had InitChain, with a simulated clock.
+func simulate(t *testing.T, test func(*testing.T, *network)) {
+	synctest.Test(t, func(t *testing.T) {
+		n := &network{t: t, keys: blockstest.New(1, 1, 1, 1)}
+		n.request = abci.RequestInitChain{
+			ChainId: blockstest.ChainID, InitialHeight: 1, ConsensusParams: new(types.DefaultConsensusParams().ToProto()),
+		}
+		defer func() {
+			for _, v := range n.nodes {
+				_ = v.cfg.Ledger.Close() // Its disk may have failed.
+			}
+			<-time.After(time.Minute) // goleveldb's last goroutine ends on a timer.
+		}()
+		for i, member := range n.keys.Genesis.Members {
+			n.request.Validators = append(n.request.Validators, abci.ValidatorUpdate{PubKey: member.PubKey, Power: member.Stake})
+			n.nodes = append(n.nodes, &validator{disk: disktest.New()})
+			n.restart(i, 1)
+		}
+		test(t, n)
+	})
+}
+
+// restart cuts a validator's power, and starts it with the journal that nonce names.
+func (n *network) restart(i int, nonce byte) {
+	v := n.nodes[i]
+	if v.App != nil {
+		_ = v.cfg.Ledger.Close() // Its disk may have failed.
+		v.disk.Restart()
+	}
+	l, err := ledger.Open(v.disk.Disk, "/ledger")
+	require.NoError(n.t, err)
+	v.App, err = New(Config{
+		Ledger: l, Mempool: v, Results: n, Params: n.keys.Params(), Address: n.keys.Address(i), Identity: n.keys.Identity(i, nonce),
+		Info: &abci.ResponseInfo{AppVersion: 7},
+		InitChain: func(_ context.Context, req *abci.RequestInitChain) (*abci.ResponseInitChain, error) {
+			req.ChainId = "changed by the app"
+			return &v.answer, nil
+		},
+		IdleInterval: time.Second, Fail: func(err error) { v.failure = err }, Logger: log.NewNopLogger(),
+	})
+	require.NoError(n.t, err)
+	v.Attach(&n.dispersed)
+}
+
+// start runs InitChain and two heights, which open the lanes of the voters.
+func (n *network) start(voters ...int) {
+	for _, v := range n.nodes {
+		must(v.InitChain(n.t.Context(), new(n.request)))
+	}
+	n.height(voters...)
+	n.height(voters...)
+}
+
+func (n *network) next() int64 { return n.nodes[0].cfg.Ledger.Chain().Height() + 1 }
+
+// complete ends the dispersal of a batch that lies depth places behind the front of a lane.
+func (n *network) complete(lane int, depth uint64) pb.Batch {
+	batch := pb.Batch{ID: n.nodes[0].cfg.Ledger.Chain().Next(lane), FragmentSize: 64}
+	batch.ID.Sequence += depth
+	n.dispersed.mu.Lock()
+	defer n.dispersed.mu.Unlock()
+	n.dispersed.batches = append(n.dispersed.batches, batch)
+	n.dispersed.changed.Notify()
+	return batch
+}
+
+func (n *network) propose() [][]byte {
+	return must(n.nodes[0].PrepareProposal(n.t.Context(), &abci.RequestPrepareProposal{Height: n.next(), LocalLastCommit: n.lastCommit})).Txs
+}
+
+// height decides a block that validator 0 proposes. All vote, but only the precommits of voters
+// make the commit, or all if there are none.
+func (n *network) height(voters ...int) *pb.Entry {
+	t, ctx, height, txs := n.t, n.t.Context(), n.next(), n.propose()
+	const round = 3
+	n.lastCommit = abci.ExtendedCommitInfo{Round: round}
+	for i, v := range n.nodes {
+		require.True(t, must(v.ProcessProposal(ctx, &abci.RequestProcessProposal{Height: height, Txs: txs})).IsAccepted())
+		if _, member := v.cfg.Ledger.Chain().Member(v.cfg.Address); !member {
+			continue
+		}
+		extension := must(v.ExtendVote(ctx, &abci.RequestExtendVote{Height: height, Txs: txs})).VoteExtension
+		require.True(t, n.accepts(n.keys.Address(i), extension))
+		signature := n.keys.Sign(i, height, round, extension).Signature
+		v.Signed(&cmtproto.Vote{Height: height, Round: round, Extension: extension, ExtensionSignature: signature})
+		n.lastCommit.Votes = append(n.lastCommit.Votes, abci.ExtendedVoteInfo{
+			Validator: abci.Validator{Address: n.keys.Address(i)}, VoteExtension: extension, ExtensionSignature: signature,
+		})
+		if len(voters) == 0 || slices.Contains(voters, i) {
+			n.lastCommit.Votes[len(n.lastCommit.Votes)-1].BlockIdFlag = cmtproto.BlockIDFlagCommit
+		}
+	}
+	for _, v := range n.nodes {
+		response := must(v.FinalizeBlock(ctx, &abci.RequestFinalizeBlock{Height: height, Txs: txs, Hash: []byte("hash")}))
+		require.Len(t, response.TxResults, len(txs))
+		if committed := must(v.Commit(ctx, nil)); v == n.nodes[0] {
+			n.finalized, n.committed = response, committed
+		}
+		require.Equal(t, n.nodes[0].cfg.Ledger.Chain().AppHash(), response.AppHash)
+	}
+	return must(n.nodes[0].cfg.Ledger.Entry(ctx, height))
+}
+
+func (n *network) accepts(address, extension []byte) bool {
+	request := &abci.RequestVerifyVoteExtension{ValidatorAddress: address, VoteExtension: extension}
+	return must(n.nodes[0].VerifyVoteExtension(n.t.Context(), request)).IsAccepted()
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}

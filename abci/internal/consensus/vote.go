@@ -1,0 +1,107 @@
+package consensus
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	abci "github.com/cometbft/cometbft/abci/types"
+
+	"github.com/eavid/eavid/blocks"
+	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/internal/chainstate"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// backloggedDivisor shortens the idle interval under back-pressure, when blocks order nothing but
+// are needed to move the checkpoint.
+const backloggedDivisor = 5
+
+// ExtendVote attests from the state that the block leads to, and so does not repeat what it orders.
+func (a *App) ExtendVote(_ context.Context, req *abci.RequestExtendVote) (*abci.ResponseExtendVote, error) {
+	effect, err := a.apply(&abci.RequestFinalizeBlock{Height: req.Height, Txs: req.Txs})
+	if err != nil {
+		return nil, a.fail(err)
+	}
+	next := (*chainstate.Chain)(effect.Chain)
+	if self, ok := next.Member(a.cfg.Address); ok && !next.Recorded(self, &a.cfg.Identity) {
+		identity := a.cfg.Identity
+		identity.FirstSequence = a.cfg.Mempool.FirstUnordered()
+		return &abci.ResponseExtendVote{VoteExtension: chainstate.Announce(identity)}, nil
+	}
+	work, err := a.cfg.Results.Work(next.State().Checkpoint.Height, next.State().Info.ReconfigHeight)
+	if err != nil {
+		return nil, a.fail(err)
+	}
+	vote := blocks.Vote{ExecutedHeight: work.Height}
+	vote.Batches, _ = a.completed(next.Epoch())
+	for _, e := range work.Executions {
+		vote.Executions = append(vote.Executions, blocks.Execution{Height: e.Height, Digest: e.Digest, OrderedBytes: e.OrderedBytes})
+	}
+	return &abci.ResponseExtendVote{VoteExtension: effect.Chain.Attest(vote, chainstate.EncodeReconfig(work.Reconfig))}, nil
+}
+
+// VerifyVoteExtension checks the form of an extension.
+func (a *App) VerifyVoteExtension(_ context.Context, req *abci.RequestVerifyVoteExtension) (*abci.ResponseVerifyVoteExtension, error) {
+	if err := a.rules().CheckExtension(req.ValidatorAddress, req.VoteExtension); err != nil {
+		a.cfg.Logger.Debug("refused a vote extension", "height", req.Height, "validator", req.ValidatorAddress, "cause", err)
+		return &abci.ResponseVerifyVoteExtension{Status: abci.ResponseVerifyVoteExtension_REJECT}, nil
+	}
+	return &abci.ResponseVerifyVoteExtension{Status: abci.ResponseVerifyVoteExtension_ACCEPT}, nil
+}
+
+// PrepareProposal puts the last commit's extensions into the block.
+func (a *App) PrepareProposal(_ context.Context, req *abci.RequestPrepareProposal) (*abci.ResponsePrepareProposal, error) {
+	chain := a.cfg.Ledger.Chain()
+	reconfig, err := a.cfg.Results.NextReconfig(chain.State().Info.ReconfigHeight)
+	if err != nil {
+		return nil, a.fail(err)
+	}
+	proposal := blocks.Proposal{Commit: req.LocalLastCommit, Reconfig: chainstate.EncodeReconfig(reconfig)}
+	for _, in := range a.heldIntroductions(chain) {
+		if chain.Supersedes(int(in.Validator), &in.Identity, in.Height) {
+			proposal.Introductions = append(proposal.Introductions, pb.Encode(&in))
+		}
+	}
+	txs := a.rules().Propose(proposal)
+	effect, err := a.apply(&abci.RequestFinalizeBlock{Height: req.Height, Txs: txs})
+	if err != nil {
+		return nil, a.fail(err)
+	}
+	if effect.Idle {
+		a.idle((*chainstate.Chain)(effect.Chain))
+	}
+	return &abci.ResponsePrepareProposal{Txs: txs}, nil
+}
+
+// idle holds back a block that does nothing, until its precommits would have a batch to attest or
+// the idle interval is over. Empty blocks cannot be turned off, since votes are the only way in.
+func (a *App) idle(next *chainstate.Chain) {
+	interval := a.cfg.IdleInterval
+	if next.Backlogged() {
+		interval /= backloggedDivisor
+	}
+	timer := time.NewTimer(time.Until(a.committedAt.Add(interval)))
+	defer timer.Stop()
+	ready := func(b dispersal.Batch) bool { return pb.BatchID(b.ID) == next.Next(int(b.ID.Lane)) }
+	for {
+		completed, changed := a.completed(next.Epoch())
+		if !next.Backlogged() && slices.ContainsFunc(completed, ready) {
+			return
+		}
+		select {
+		case <-changed:
+		case <-timer.C:
+			return
+		}
+	}
+}
+
+// ProcessProposal checks the votes in a block.
+func (a *App) ProcessProposal(_ context.Context, req *abci.RequestProcessProposal) (*abci.ResponseProcessProposal, error) {
+	if err := a.rules().Verify(req.Txs); err != nil {
+		a.cfg.Logger.Warn("refused a proposal", "height", req.Height, "proposer", req.ProposerAddress, "cause", err)
+		return &abci.ResponseProcessProposal{Status: abci.ResponseProcessProposal_REJECT}, nil
+	}
+	return &abci.ResponseProcessProposal{Status: abci.ResponseProcessProposal_ACCEPT}, nil
+}

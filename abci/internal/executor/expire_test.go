@@ -1,0 +1,130 @@
+package executor
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"strings"
+	"testing"
+
+	abci "github.com/cometbft/cometbft/abci/types"
+	"github.com/stretchr/testify/require"
+
+	"github.com/eavid/eavid/abci/internal/ledger"
+	"github.com/eavid/eavid/abci/internal/search"
+	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/internal/dev/blockstest"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// keys counts those in the results by prefix.
+func (r *rig) keys() map[string]int {
+	counts := map[string]int{}
+	require.NoError(r.t, r.cfg.Results.db.Scan(nil, []byte{1}, func(key, _ []byte) (bool, error) {
+		counts[string(key[:1])]++
+		return true, nil
+	}))
+	return counts
+}
+
+func numbered(prefix string, count int) string {
+	var txs strings.Builder
+	for i := range count {
+		fmt.Fprintf(&txs, "%s%d ", prefix, i)
+	}
+	return txs.String()
+}
+
+// eventful gives each block and each transaction one indexed event, and each block an update.
+func eventful(height int64, response *abci.ResponseFinalizeBlock) {
+	response.Events = []abci.Event{{Type: "a", Attributes: []abci.EventAttribute{{Key: "b", Value: "c", Index: true}}}}
+	response.ValidatorUpdates = []abci.ValidatorUpdate{blockstest.Update("new", height)}
+	for _, result := range response.TxResults {
+		result.Events = response.Events
+	}
+}
+
+func TestExpireLeavesNothingOfOldHeights(t *testing.T) {
+	simulate(t, windowOf(0), func(t *testing.T, r *rig) {
+		r.app.amend = eventful
+		r.run(numbered("old", pageSlots+1), "bad")
+		r.run("older")
+		r.run()
+		r.run("new")
+		require.NoError(t, r.Expire(4))
+		for range 2 {
+			require.Equal(t, map[string]int{
+				string(basePrefix): 1, string(tipPrefix): 1, string(sweptPrefix): 1,
+				string(receiptPrefix): 2, string(reconfigsPrefix): 2, // Height 4 follows from 3.
+				string(issuedPrefix): 1, // The chain has yet to reach it.
+				string(pagePrefix):   1, string(blockPrefix): 1,
+				string(txPrefix): 1, string(txTermPrefix): 1, string(blockTermPrefix): 1,
+			}, r.keys())
+
+			require.Nil(t, must(r.lookup("old0")))
+			require.EqualValues(t, 4, must(r.lookup("new")).Height)
+			for _, height := range []int64{1, 3} {
+				_, err := r.cfg.Results.Response(height)
+				require.ErrorIs(t, err, ledger.ErrGone)
+				require.ErrorContains(t, err, "lowest height is 4")
+			}
+			_, err := r.Txs(t.Context(), []pb.TxSlot{{Height: 2}})
+			require.ErrorIs(t, err, ledger.ErrGone)
+			for _, query := range []string{"a.b = 'c'", "a.b EXISTS"} {
+				require.Equal(t, []pb.TxSlot{{Height: 4}}, must(r.SearchTxs(t.Context(), must(search.NewPlan(query, "tx.height")))))
+				require.Equal(t, []int64{4}, must(r.SearchBlocks(t.Context(), must(search.NewPlan(query, "block.height")))))
+			}
+			require.NoError(t, r.restart())
+		}
+	})
+}
+
+func TestTheSweepOfTheIndexOutlastsRestarts(t *testing.T) {
+	const retained, each, rounds = 16, 4, 32
+	simulate(t, windowOf(0), func(t *testing.T, r *rig) {
+		for height := int64(1); height <= retained+rounds; height++ {
+			r.run(numbered(fmt.Sprint(height, "-"), each))
+			if height > retained {
+				require.NoError(t, r.Expire(height-retained+1))
+				require.NoError(t, r.restart())
+			}
+		}
+		require.Less(t, r.keys()[string(txPrefix)], retained*each*3/2)
+	})
+}
+
+func TestACrashInExpireLeavesWholeHeights(t *testing.T) {
+	for n, crashed := 0, true; crashed; n++ {
+		simulate(t, nil, func(t *testing.T, r *rig) {
+			r.run("a")
+			r.run("b")
+			r.disk.FailAfter(n)
+			crashed = r.Expire(2) != nil
+			require.NoError(t, r.restart())
+			found, err := r.Outcome(t.Context(), new(sha256.Sum256([]byte("a")))[:])
+			require.NoError(t, err)
+			require.Equal(t, r.cfg.Results.Base() == 2, found == nil)
+			require.NoError(t, r.Expire(2))
+			require.Equal(t, 1, r.keys()[string(pagePrefix)])
+			require.Equal(t, "c", r.run("a b c"), "the duplicate window outlasts retention")
+		})
+	}
+}
+
+func TestWhatIsPastRetentionNamesStateSync(t *testing.T) {
+	simulate(t, nil, func(t *testing.T, r *rig) {
+		for range 3 {
+			r.run()
+		}
+		require.NoError(t, r.Expire(3))
+		all := r.app.committed
+		for kept := range 2 {
+			r.app.committed = all[:kept]
+			require.ErrorContains(t, r.restart(), "start with state sync")
+		}
+		r.app.committed = all[:2]
+		r.cfg.Retrieve = func(context.Context, pb.Batch) ([]byte, error) { return nil, dispersal.ErrExpired }
+		require.NoError(t, r.restart(), "the lowest height can be replayed")
+		require.ErrorContains(t, r.order("a"), "start with state sync")
+	})
+}

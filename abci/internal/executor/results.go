@@ -1,0 +1,193 @@
+package executor
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+
+	abci "github.com/cometbft/cometbft/abci/types"
+
+	"github.com/eavid/eavid/abci/internal/ledger"
+	"github.com/eavid/eavid/internal/chainstate"
+	"github.com/eavid/eavid/internal/disk"
+	"github.com/eavid/eavid/internal/payload"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+const resultsVersion = 1
+
+// Key prefixes, of which basePrefix is the lowest.
+const (
+	receiptPrefix   = 'r' // Height: pb.Receipt, from the height below the base.
+	tipPrefix       = 'l' // The last pb.Receipt.
+	basePrefix      = 'a' // pb.TxSlot: the lowest height with outcomes, unless that is the chain's first.
+	windowPrefix    = 'w' // Height: pb.Successes, while in the window and a little longer.
+	pagePrefix      = 'o' // Height, page number: pb.TxPage, with heights and indexes left out.
+	blockPrefix     = 'b' // Height: the events and updates of the app's response, if it had any.
+	reconfigsPrefix = 'v' // Height: pb.Reconfigs, if it has changed them.
+	issuedPrefix    = 'u' // Height: the pb.Reconfig that it has issued, if any.
+
+	// The index, if it is on.
+	txPrefix        = 't' // SHA-256 of a transaction: pb.TxSlot.
+	txTermPrefix    = 'e' // search.Term, height, slot: nothing.
+	blockTermPrefix = 'f' // search.Term, height, 0: nothing.
+	sweptPrefix     = 's' // The key at which Expire goes on through the transactions.
+)
+
+// Results is what execution has recorded: a receipt and the outcomes of each height, their index, the
+// window of recent successes, and the app's updates. It is never behind the app.
+type Results struct {
+	db     *disk.DB
+	tip    atomic.Pointer[pb.Receipt] // The zero receipt until a height has executed.
+	base   atomic.Int64
+	issued atomic.Int64 // The height of the last reconfiguration issued.
+	window window
+
+	// indexing is held from reading a transaction's index entry until a write that depends on it.
+	indexing sync.Mutex
+	swept    []byte // Stored with each deletion, or frequent restarts would sweep only the low hashes.
+}
+
+// OpenResults opens or creates the results in a folder.
+func OpenResults(d disk.Disk, dir string, windowTxs int) (*Results, error) {
+	db, err := d.OpenDB(dir, resultsVersion)
+	if err != nil {
+		return nil, err
+	}
+	r := &Results{db: db, window: window{size: windowTxs}}
+	if err := r.load(); err != nil {
+		return nil, errors.Join(fmt.Errorf("loading %s: %w", dir, err), db.Close())
+	}
+	return r, nil
+}
+
+func (r *Results) load() error {
+	tip, base := &pb.Receipt{}, pb.TxSlot{}
+	_, tipErr := r.db.Load(disk.Key(tipPrefix), tip)
+	_, baseErr := r.db.Load(disk.Key(basePrefix), &base)
+	reconfigs, reconfigsErr := r.reconfigs(tip.ExecState)
+	swept, _, sweptErr := r.db.Get(disk.Key(sweptPrefix))
+	r.swept = swept
+	r.tip.Store(tip)
+	r.base.Store(base.Height)
+	r.issued.Store(reconfigs.Issued.Height)
+	return errors.Join(tipErr, baseErr, reconfigsErr, sweptErr, r.window.load(r.db, tip.ExecState.WindowHeight))
+}
+
+// Close closes the results.
+func (r *Results) Close() error { return r.db.Close() }
+
+// Tip returns the last receipt. Do not change it.
+func (r *Results) Tip() *pb.Receipt { return r.tip.Load() }
+
+// Base returns the lowest height that has results, or 0 if all have.
+func (r *Results) Base() int64 { return r.base.Load() }
+
+// Succeeded reports whether a transaction is in the window.
+func (r *Results) Succeeded(key payload.Key) bool { return r.window.contains(key) }
+
+// Work returns what there is to attest above a checkpoint and above a reconfiguration's height.
+func (r *Results) Work(checkpoint, reconfig int64) (work chainstate.Work, err error) {
+	work.Height = r.Tip().Execution.Height
+	for height := checkpoint + 1; height <= min(work.Height, checkpoint+chainstate.MaxExecutions); height++ {
+		receipt, err := r.Receipt(height)
+		if err != nil {
+			return work, err
+		}
+		work.Executions = append(work.Executions, receipt.Execution)
+	}
+	work.Reconfig, err = r.NextReconfig(reconfig)
+	return work, err
+}
+
+// NextReconfig returns the first reconfiguration issued above a height, or nil.
+func (r *Results) NextReconfig(above int64) (reconfig *pb.Reconfig, err error) {
+	if r.issued.Load() > above {
+		err = r.db.Scan(disk.Key(issuedPrefix), disk.Key(issuedPrefix, uint64(above+1)), func(_, value []byte) (bool, error) {
+			reconfig = &pb.Reconfig{}
+			return false, reconfig.Unmarshal(value)
+		})
+	}
+	return reconfig, err
+}
+
+// reconfigurations returns the zero value before the first height.
+func (r *Results) reconfigs(execState pb.ExecState) (reconfigs pb.Reconfigs, err error) {
+	if execState.ReconfigsHeight > 0 {
+		err = r.loadHeight(reconfigsPrefix, execState.ReconfigsHeight, &reconfigs)
+	}
+	return reconfigs, err
+}
+
+// Receipt returns that of a height from just below the base up to the tip.
+func (r *Results) Receipt(height int64) (*pb.Receipt, error) {
+	receipt := &pb.Receipt{}
+	return receipt, r.loadHeight(receiptPrefix, height, receipt)
+}
+
+func (r *Results) loadHeight(prefix byte, height int64, m pb.Message) error {
+	found, err := r.db.Load(disk.Key(prefix, uint64(height)), m)
+	if err == nil && !found {
+		return r.absent(height)
+	}
+	return err
+}
+
+// absent explains why something of a height is not there.
+func (r *Results) absent(height int64) error {
+	if err := ledger.CheckBase(height, r.Base()); err != nil {
+		return err
+	}
+	return fmt.Errorf("the results of height %d are incomplete: %w", height, disk.ErrCorrupt)
+}
+
+// record is a height as it is stored.
+type record struct {
+	receipt   *pb.Receipt
+	response  *abci.ResponseFinalizeBlock
+	outcomes  []outcome
+	slide     slide
+	reconfigs *pb.Reconfigs // nil if unchanged.
+}
+
+// record durably stores the next height.
+func (r *Results) record(rec *record, index bool) error {
+	r.indexing.Lock()
+	defer r.indexing.Unlock()
+	var batch disk.Batch
+	height := rec.receipt.Execution.Height
+	putOutcomes(&batch, height, rec.response, rec.outcomes)
+	if index {
+		if err := r.putIndex(&batch, height, rec.response, rec.outcomes); err != nil {
+			return err
+		}
+	}
+	putReceipt(&batch, rec.receipt, rec.reconfigs)
+	r.window.put(&batch, rec.slide)
+	if err := r.commit(&batch); err != nil {
+		return err
+	}
+	r.window.apply(rec.slide)
+	if rec.reconfigs != nil {
+		r.issued.Store(rec.reconfigs.Issued.Height)
+	}
+	r.tip.Store(rec.receipt)
+	return nil
+}
+
+func putReceipt(batch *disk.Batch, receipt *pb.Receipt, reconfigs *pb.Reconfigs) {
+	batch.Set(disk.Key(receiptPrefix, uint64(receipt.Execution.Height)), receipt)
+	batch.Set(disk.Key(tipPrefix), receipt)
+	if reconfigs != nil {
+		batch.Set(disk.Key(reconfigsPrefix, uint64(receipt.ExecState.ReconfigsHeight)), reconfigs)
+		batch.Set(disk.Key(issuedPrefix, uint64(reconfigs.Issued.Height)), &reconfigs.Issued)
+	}
+}
+
+func (r *Results) commit(batch *disk.Batch) error {
+	if err := r.db.Commit(batch); err != nil {
+		return fmt.Errorf("the results store has failed; free up or repair the disk, then restart: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,76 @@
+package executor
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+
+	"github.com/eavid/eavid/internal/chainstate"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// wayOut is what to do about data that no peer has any more.
+const wayOut = `run "eavid reset-state", and start with state sync (statesync.enable = true)`
+
+// New brings the app to a height from which it can go on, and checks that its state is this
+// chain's. The ledger must be initialised.
+func New(ctx context.Context, cfg Config) (*Executor, error) {
+	state, tip := cfg.Ledger.Chain().State(), cfg.Results.Tip()
+	e := &Executor{
+		cfg:         cfg,
+		params:      state.Params,
+		firstHeight: state.Info.InitialHeight,
+		replayTo:    tip.Execution.Height,
+		checkpoint:  state.Info.InitialHeight - 1,
+		lookups:     make(chan struct{}, maxLookups),
+	}
+	var err error
+	if e.reconfigs, err = cfg.Results.reconfigs(tip.ExecState); err != nil {
+		return nil, err
+	}
+	if cfg.Stateless && e.replayTo > 0 {
+		e.last = *tip
+	} else if err := e.meetApp(ctx); err != nil {
+		return nil, err
+	}
+	if genesis := cfg.Ledger.Genesis(); e.replayTo == 0 {
+		e.reconfigs = pb.Reconfigs{Issued: genesis.Reconfig, Wanted: genesis.Reconfig}
+	}
+	e.height.Store(e.last.Execution.Height)
+	return e, nil
+}
+
+// meetApp finds the receipt of the height that the app is at.
+func (e *Executor) meetApp(ctx context.Context) error {
+	height, appHash := e.cfg.Info.LastBlockHeight, e.cfg.Info.LastBlockAppHash
+	genesis, base := e.cfg.Ledger.Genesis(), max(e.cfg.Ledger.Base(), e.cfg.Results.Base())
+	switch {
+	case height > e.replayTo:
+		return fmt.Errorf("the app is at height %d, but this node has executed only up to %d: "+
+			"reset the app's state, and the node will replay it", height, e.replayTo)
+	case max(height+1, e.firstHeight) < base || height == 0 && genesis == nil:
+		return fmt.Errorf("the app is at height %d, and the heights below %d are past retention or before this "+
+			"node's snapshot: restore the app's state, or %s", height, base, wayOut)
+	case height > 0:
+		receipt, err := e.cfg.Results.Receipt(height)
+		if err != nil {
+			return err
+		}
+		e.last = *receipt
+	default:
+		e.last = pb.Receipt{Execution: chainstate.GenesisExecution(e.firstHeight, genesis.AppHash), AppHash: genesis.AppHash}
+		if appHash = genesis.AppHash; !e.cfg.Initialised {
+			request := genesis.Request
+			response, err := e.cfg.App.InitChain(ctx, &request)
+			if err != nil {
+				return fmt.Errorf("the app's InitChain: %w", err)
+			}
+			appHash = response.AppHash
+		}
+	}
+	if !bytes.Equal(appHash, e.last.AppHash) {
+		return fmt.Errorf("the app has hash %X at height %d, where it had %X: "+
+			"it is another app, or its state is another chain's", appHash, height, e.last.AppHash)
+	}
+	return nil
+}

@@ -1,0 +1,78 @@
+package abci
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/mempool"
+)
+
+// feedLane disperses the mempool's batches for as long as the chain has a generation open for this
+// journal, and again from the first unordered one whenever that generation changes.
+func (a *App) feedLane(ctx context.Context) error {
+	for ctx.Err() == nil {
+		lane, open := a.consensus.OwnLane(a.ledger.Chain())
+		over := func() bool {
+			now, nowOpen := a.consensus.OwnLane(a.ledger.Chain())
+			return nowOpen != open || now.Generation != lane.Generation
+		}
+		generationCtx, cancel := context.WithCancel(ctx)
+		a.workers.Go(func() {
+			defer cancel()
+			a.awaitChain(generationCtx, over)
+		})
+		if open {
+			err := a.feedGeneration(generationCtx, dispersal.BatchID(lane))
+			// While the blocks are replayed after a reset, the fragments are of a later epoch than the lane.
+			if generationCtx.Err() == nil && !over() && !errors.Is(err, dispersal.ErrNotMember) {
+				cancel()
+				return err
+			}
+		}
+		<-generationCtx.Done()
+	}
+	return nil
+}
+
+// awaitChain checks a condition after each block, and reports false if ctx ends first.
+func (a *App) awaitChain(ctx context.Context, met func() bool) bool {
+	for appended := a.ledger.Appended(); !met(); appended = a.ledger.Appended() {
+		select {
+		case <-appended:
+		case <-ctx.Done():
+			return false
+		}
+	}
+	return true
+}
+
+func (a *App) feedGeneration(ctx context.Context, id dispersal.BatchID) error {
+	for id.Sequence = max(id.Sequence, a.mempool.FirstUnordered()); ; id.Sequence++ {
+		payload, err := a.mempool.Sealed(ctx, id.Sequence)
+		if err == nil {
+			start := time.Now()
+			if _, err = a.dispersal.Disperse(ctx, id, payload); err == nil {
+				sent := id // The loop goes on to change id.
+				a.workers.Go(func() { a.timeBatch(ctx, sent, start) })
+			}
+		}
+		// What was dispersed before a restart may be ordered at any moment.
+		if err != nil && !errors.Is(err, mempool.ErrExecuted) && !errors.Is(err, dispersal.ErrPassed) {
+			return err
+		}
+	}
+}
+
+// timeBatch measures how long a batch of this validator's takes to complete, and then to be ordered.
+func (a *App) timeBatch(ctx context.Context, id dispersal.BatchID, start time.Time) {
+	if _, err := a.dispersal.Wait(ctx, id); err != nil {
+		return
+	}
+	a.observe(StageDispersal, start)
+	start = time.Now()
+	if a.awaitChain(ctx, func() bool { return a.mempool.FirstUnordered() > id.Sequence }) {
+		a.observe(StageOrdering, start)
+	}
+}

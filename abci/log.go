@@ -1,0 +1,111 @@
+package abci
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+
+	"github.com/eavid/eavid/abci/internal/executor"
+	"github.com/eavid/eavid/abci/internal/ledger"
+	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/internal/chainstate"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// dispersalLog is the ledger as a dispersal.Log. A position is a height, and an id a validator address.
+type dispersalLog struct {
+	ledger   *ledger.Ledger
+	executor *executor.Executor
+	last     atomic.Pointer[chainTip]
+}
+
+// chainTip is what of a tip follows from the state alone.
+type chainTip struct {
+	chain *chainstate.Chain
+	dispersal.Tip
+}
+
+func (l *dispersalLog) Tip() dispersal.Tip {
+	changed, executed := l.ledger.Appended(), l.executor.Height()
+	chain, last := l.ledger.Chain(), l.last.Load()
+	if last == nil || last.chain != chain {
+		state := chain.State()
+		last = &chainTip{chain: chain, Tip: dispersal.Tip{
+			Position: uint64(chain.Height()), Retained: uint64(chain.RetainedHeight()),
+			Epoch: epochOf(chain.Roster(), pb.Epoch{Committee: state.Committee, Lanes: state.Ordering.Lanes}),
+		}}
+		for member := range state.Ordering.Lanes {
+			last.Next = append(last.Next, dispersal.BatchID(chain.Next(member)))
+		}
+		l.last.Store(last)
+	}
+	tip := last.Tip
+	tip.Changed, tip.Executed, tip.Lowest = changed, uint64(executed), uint64(l.ledger.Base())
+	return tip
+}
+
+func (l *dispersalLog) Decision(ctx context.Context, position uint64) (dispersal.Decision, error) {
+	entry, err := l.ledger.Entry(ctx, int64(position))
+	if err != nil {
+		return dispersal.Decision{}, expired(err)
+	}
+	return decisionOf(entry), nil
+}
+
+func (l *dispersalLog) Epoch(number uint64) (*dispersal.Epoch, error) {
+	epoch, err := l.ledger.Epoch(number)
+	if err != nil {
+		return nil, expired(err)
+	}
+	return epochOf(epoch.Roster, epoch.Record), nil
+}
+
+func (l *dispersalLog) AwaitExecuted(ctx context.Context, position uint64) error {
+	return l.executor.AwaitCommitted(ctx, int64(position))
+}
+
+func expired(err error) error {
+	if errors.Is(err, ledger.ErrGone) {
+		return fmt.Errorf("%w: %w", dispersal.ErrExpired, err)
+	}
+	return err
+}
+
+func epochOf(roster *chainstate.Roster, record pb.Epoch) *dispersal.Epoch {
+	members := make([]dispersal.Member, len(record.Lanes))
+	for i, lane := range record.Lanes {
+		members[i] = dispersal.Member{ID: roster.Address(i), Peer: chainstate.PeerOf(lane)}
+	}
+	return &dispersal.Epoch{
+		Number: record.Committee.Epoch, First: uint64(record.Committee.FirstHeight), Last: uint64(record.LastHeight),
+		Committee: roster.Committee(), Members: members,
+	}
+}
+
+func decisionOf(entry *pb.Entry) dispersal.Decision {
+	d := dispersal.Decision{Position: uint64(entry.Block.Height), Batches: chainstate.PublicBatches(entry.Batches)}
+	for _, id := range entry.Opened {
+		d.Opened = append(d.Opened, dispersal.BatchID(id))
+	}
+	if entry.Closed != nil {
+		d.NextEpoch = entry.Closed.Committee.Epoch + 1
+	}
+	return d
+}
+
+// fragments is a dispersal node as retention knows it.
+type fragments struct{ node *dispersal.Node }
+
+func (f fragments) Needs() (int64, bool, error) {
+	position, needs, err := f.node.Needs()
+	return int64(position), needs, err
+}
+
+func (f fragments) Expire(entries []*pb.Entry) error {
+	decisions := make([]dispersal.Decision, len(entries))
+	for i, entry := range entries {
+		decisions[i] = decisionOf(entry)
+	}
+	return f.node.Expire(decisions)
+}

@@ -1,0 +1,122 @@
+package abci
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/eavid/eavid/abci/internal/backfill"
+	"github.com/eavid/eavid/abci/internal/executor"
+	"github.com/eavid/eavid/abci/internal/retention"
+	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/internal/chainstate"
+	"github.com/eavid/eavid/internal/pb"
+	"github.com/eavid/eavid/mempool"
+)
+
+// NeedsSnapshot reports whether CometBFT, once built, has left out InitChain for the sake of a state
+// sync. If so, start CometBFT before the App.
+func (a *App) NeedsSnapshot() bool { return a.beganEmpty && !a.user.initialised }
+
+// Start begins to disperse and to execute. Call it once, after CometBFT is built: only then is the
+// state known. ctx bounds only the start, which includes the wait for any snapshot.
+func (a *App) Start(ctx context.Context) error {
+	if err := a.awaitSnapshot(ctx); err != nil {
+		return err
+	}
+	if err := a.buildExecutor(ctx); err != nil {
+		return err
+	}
+	logger := slog.New(logBridge{a.logger})
+	log := &dispersalLog{ledger: a.ledger, executor: a.executor}
+	forwarder := mempool.NewForwarder(a.mempool, log, a.cfg.Validator, logger)
+	if err := a.openDispersal(log, forwarder, logger); err != nil {
+		return err
+	}
+	a.spawn(a.mempool.Run)
+	a.spawn(a.executor.Run)
+	a.spawn(a.feedLane)
+	a.workers.Go(func() { forwarder.Run(a.ctx, a.dispersal) })
+	a.spawn(func(ctx context.Context) error {
+		return a.consensus.RunIntroductions(ctx, func(ctx context.Context, introduction []byte) {
+			_ = a.dispersal.Introduce(ctx, introduction) // Only a size that none has fails.
+		})
+	})
+	a.spawn(func(ctx context.Context) error {
+		return backfill.Run(ctx, backfill.Config{Ledger: a.ledger, Address: a.cfg.Validator, Ask: a.dispersal.History, Logger: a.logger})
+	})
+	a.spawn(func(ctx context.Context) error {
+		return retention.Run(ctx, retention.Config{
+			Ledger: a.ledger, Fragments: fragments{a.dispersal}, Executed: a.executor.Height, ExpireResults: a.executor.Expire,
+		})
+	})
+	return nil
+}
+
+func (a *App) awaitSnapshot(ctx context.Context) error {
+	if !a.NeedsSnapshot() {
+		return nil
+	}
+	select {
+	case a.user.info = <-a.snapshots.Restored():
+		return nil
+	case <-a.Done():
+		return a.Err()
+	case <-ctx.Done():
+		return fmt.Errorf("waiting for a snapshot: %w", ctx.Err())
+	}
+}
+
+func (a *App) buildExecutor(ctx context.Context) (err error) {
+	a.executor, err = executor.New(ctx, executor.Config{
+		Ledger:      a.ledger,
+		Results:     a.results,
+		App:         a.user.consensus,
+		Info:        a.user.info,
+		Initialised: a.user.initialised,
+		Stateless:   a.cfg.Stateless,
+		Mempool:     a.mempool,
+		Retrieve: func(ctx context.Context, b pb.Batch) ([]byte, error) {
+			defer a.observe(StageRetrieval, time.Now())
+			return a.dispersal.Retrieve(ctx, chainstate.PublicBatch(b))
+		},
+		Keys:  a.mempool.Keys,
+		Index: a.cfg.indexed(),
+		Publish: func(block executor.Executed) {
+			a.cfg.OnStage(StageExecution, block.Took)
+			a.cfg.OnExecuted(Executed{Height: block.Height, Txs: block.Txs, Bytes: block.Bytes, Response: block.Response})
+		},
+		Logger: a.logger,
+	})
+	return err
+}
+
+// observe reports a stage that ends now.
+func (a *App) observe(stage Stage, start time.Time) { a.cfg.OnStage(stage, time.Since(start)) }
+
+func (a *App) openDispersal(log dispersal.Log, forwarder *mempool.Forwarder, logger *slog.Logger) (err error) {
+	given, params := a.cfg.Dispersal, a.cfg.Params
+	a.dispersal, err = dispersal.Open(dispersal.Config{
+		Network: a.cfg.ChainID, Origin: a.encodedParams(), Log: log, ID: a.cfg.Validator, Dir: a.cfg.dir("fragments"),
+		Mode: params.Dispersal, MaxPayloadBytes: int(params.MaxBatchBytes),
+		WindowBatches: int(params.LaneWindowBatches), WindowBytes: params.LaneWindowBytes,
+
+		Key: given.Key, Listener: given.Listener, CacheBytes: given.CacheBytes, Stagger: given.Stagger && params.Dispersal == dispersal.Lean,
+		GuestConnections: given.GuestConnections, GuestBytesPerSecond: given.GuestBytesPerSecond,
+
+		OnIntroduction: a.consensus.Introduced,
+		OnForward:      forwarder.Take,
+		OnHistory: func(ctx context.Context, height uint64) ([][]byte, error) {
+			return backfill.Serve(ctx, a.ledger, int64(height))
+		},
+		Logger: logger,
+	})
+	if err != nil {
+		return err
+	}
+	a.closers = append(a.closers, a.dispersal.Close)
+	a.watch(a.dispersal.Done(), a.dispersal.Err)
+	a.consensus.Attach(a.dispersal)
+	return nil
+}

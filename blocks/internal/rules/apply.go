@@ -1,0 +1,142 @@
+// Package rules is the ordering rule, as pure functions of a block and the committed state. Package
+// blocks describes it.
+package rules
+
+import (
+	"cmp"
+	"encoding/binary"
+	"slices"
+
+	"github.com/eavid/eavid/internal/chainstate"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// Apply returns the effect of the next block. It does not check signatures: a decided block has
+// passed Verify on a correct validator.
+func Apply(c *chainstate.Chain, txs [][]byte) (chainstate.Effect, error) {
+	votes, err := parseVotes(c, txs)
+	if err != nil {
+		return chainstate.Effect{}, err
+	}
+	next := c.Clone()
+	next.State().Ordering.Height++
+	effect := chainstate.Effect{Chain: next}
+	if len(c.State().Info.Successors) > 0 {
+		err := turn(next, &effect)
+		return effect, err
+	}
+
+	for _, attested := range votes.Executions { // By rising height.
+		if attested.Execution.Height > next.State().Checkpoint.Height && overOneThird(c, votes, attested.Voters) {
+			next.State().Checkpoint = attested.Execution
+		}
+	}
+	if !next.Backlogged() {
+		effect.Batches = order(next, votes)
+	}
+
+	for _, in := range votes.Introductions {
+		record(next, int(in.Validator), &in.Identity, in.Height, &effect)
+	}
+	for _, voter := range votes.Voters {
+		if voter.Identity != nil {
+			record(next, int(voter.Validator), voter.Identity, c.Height(), &effect)
+		}
+	}
+	for member := range c.Committee().Size() {
+		if id := next.Next(member); id.Generation != c.Next(member).Generation {
+			effect.Opened = append(effect.Opened, id)
+		}
+	}
+	if c.State().Params.RetainHeights > 0 {
+		settle(next, votes)
+	}
+	if len(votes.Reconfig) > 0 {
+		follow(next, votes.Reconfig, &effect)
+	}
+	return effect, nil
+}
+
+// settle notes what the voters have executed. Earlier votes count too, or one slow validator in each
+// commit would hold retention back.
+func settle(c *chainstate.Chain, votes *pb.Votes) {
+	ordering := &c.State().Ordering
+	for _, voter := range votes.Voters {
+		ordering.Lanes[voter.Validator].ExecutedHeight = min(voter.ExecutedHeight, c.Height())
+	}
+	members := make([]int, len(ordering.Lanes))
+	for i := range members {
+		members[i] = i
+	}
+	slices.SortFunc(members, func(a, b int) int {
+		return cmp.Compare(ordering.Lanes[b].ExecutedHeight, ordering.Lanes[a].ExecutedHeight)
+	})
+	var stake int64
+	for _, member := range members {
+		if stake += c.Committee().Stake(member); c.Committee().OverTwoThirds(stake) {
+			ordering.SettledHeight = max(ordering.SettledHeight, ordering.Lanes[member].ExecutedHeight)
+			return
+		}
+	}
+}
+
+// overOneThird reports whether voters hold over 1/3 of the stake, and so include a correct validator.
+func overOneThird(c *chainstate.Chain, votes *pb.Votes, voters bitmap) bool {
+	var stake int64
+	for voter := range voters.all() {
+		stake += c.Committee().Stake(int(votes.Voters[voter].Validator))
+	}
+	return c.Committee().OverOneThird(stake)
+}
+
+// order takes the attested batches that continue their lanes. The lanes take turns until the block
+// is full. The history picks the first, since it moves only when a block orders something. Were it
+// the height, a proposer could starve a lane by leaving out the votes whenever that lane is first.
+func order(c *chainstate.Chain, votes *pb.Votes) []pb.Batch {
+	ordering := &c.State().Ordering
+	ready := make([][]pb.Batch, c.Committee().Size())
+	for _, attested := range votes.Batches { // By rising id.
+		batch := attested.Batch
+		if checkBatch(c, batch) != nil {
+			continue
+		}
+		want := c.Next(int(batch.ID.Lane))
+		want.Sequence += uint64(len(ready[want.Lane]))
+		if batch.ID == want && want.Generation != 0 && overOneThird(c, votes, attested.Voters) {
+			ready[want.Lane] = append(ready[want.Lane], batch)
+		}
+	}
+
+	var ordered []pb.Batch
+	first := int(binary.BigEndian.Uint64(ordering.History[:]) % uint64(len(ready)))
+	room := c.State().Params.MaxBlockPayloadBytes
+	for took := true; took; {
+		took = false
+		for turn := range ready {
+			lane := (first + turn) % len(ready)
+			if len(ready[lane]) == 0 || ready[lane][0].Bytes(c.Committee().Code()) > room {
+				continue
+			}
+			batch := ready[lane][0]
+			size := batch.Bytes(c.Committee().Code())
+			ready[lane], ordered, room, took = ready[lane][1:], append(ordered, batch), room-size, true
+			ordering.Lanes[lane].NextSequence++
+			ordering.OrderedBytes += size
+			ordering.History = pb.Sum("eavid history", ordering.History[:], pb.Encode(&batch))
+		}
+	}
+	return ordered
+}
+
+// record takes an identity signed at a height into a member's lane, if it supersedes the old one.
+func record(c *chainstate.Chain, member int, identity *pb.Identity, height int64, effect *chainstate.Effect) {
+	if !c.Supersedes(member, identity, height) {
+		return
+	}
+	lane := &c.State().Ordering.Lanes[member]
+	if lane.Identity == nil || lane.Identity.Nonce != identity.Nonce {
+		lane.Generation, lane.NextSequence = uint64(c.Height()), identity.FirstSequence
+	}
+	lane.Identity, lane.IdentityHeight = identity, height
+	effect.Recorded = true
+}

@@ -1,0 +1,67 @@
+package rules
+
+import (
+	"fmt"
+
+	"github.com/eavid/eavid/internal/chainstate"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// A block H hands validator updates to CometBFT, which lets the new set sign from H+2 on. So H+1
+// ends the epoch. Both H+1 and H+2 follow a precommit of the old set, and have no votes.
+
+// paused reports whether the next block can have no votes.
+func paused(c *chainstate.Chain) bool { return c.Height() < c.State().Info.PausedUntil }
+
+// follow takes one step towards a reconfiguration. One that is out of reach is passed over.
+func follow(c *chainstate.Chain, encoded []byte, effect *chainstate.Effect) {
+	var reconfig pb.Reconfig
+	info, from := &c.State().Info, c.Reconfig()
+	if reconfig.Unmarshal(encoded) != nil || reconfig.Height <= info.ReconfigHeight {
+		return
+	}
+	next, err := chainstate.Step(c.State().Params, from, reconfig)
+	if err != nil || chainstate.SameMembers(next, reconfig) && chainstate.SameConsensus(next, reconfig) {
+		info.ReconfigHeight = reconfig.Height
+	}
+	switch {
+	case err != nil:
+	case !chainstate.SameConsensus(from, next):
+		// The limit on extensions may change, and those for this block were checked against the old.
+		_, c.State().Committee.MaxAttestations, _ = chainstate.Fit(c.State().Params, next) // It has passed in step.
+		info.Consensus, info.PausedUntil = next.Consensus, c.Height()+1
+		update := next.Consensus
+		update.Abci = nil
+		effect.Consensus = &update
+	case !chainstate.SameMembers(from, next):
+		info.Successors, info.PausedUntil = next.Members, c.Height()+2
+		effect.Validators = chainstate.Difference(from.Members, next.Members)
+	}
+}
+
+// turn ends the epoch. Validators that stay keep their identity and go on with their sequence numbers
+// in a new generation. Those that join can be recorded only from what they sign from now on.
+func turn(c *chainstate.Chain, effect *chainstate.Effect) error {
+	s := c.State()
+	roster, attestations, err := chainstate.Fit(s.Params, pb.Reconfig{Members: s.Info.Successors, Consensus: s.Info.Consensus})
+	if err != nil {
+		return fmt.Errorf("the next committee: %w", err)
+	}
+	effect.Closed = &pb.Epoch{Committee: s.Committee, Lanes: s.Ordering.Lanes, LastHeight: c.Height()}
+	lanes := make([]pb.Lane, roster.Committee().Size())
+	for member := range lanes {
+		lane := &lanes[member]
+		lane.IdentityHeight = c.Height()
+		if old, stays := c.Member(roster.Address(member)); stays {
+			if *lane = s.Ordering.Lanes[old]; lane.Identity != nil {
+				lane.Generation = uint64(c.Height())
+			}
+		}
+	}
+	s.Committee = pb.Committee{
+		Epoch: c.Epoch() + 1, Members: s.Info.Successors, MaxAttestations: attestations, FirstHeight: c.Height() + 1,
+	}
+	s.Ordering.Lanes, s.Info.Successors = lanes, nil
+	effect.Chain, err = chainstate.Load(*s)
+	return err
+}

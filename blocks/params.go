@@ -1,0 +1,149 @@
+package blocks
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// Params are the chain-wide parameters. As JSON they are the section "eavid" of a genesis file, whose
+// keys docs/configuration.md explains. Start from [DefaultParams].
+type Params struct {
+	Dispersal             dispersal.Mode
+	MaxBatchBytes         int64
+	LaneWindowBatches     int64
+	LaneWindowBytes       int64
+	MaxBlockPayloadBytes  int64
+	MaxBacklogBytes       int64
+	DuplicateWindowTxs    int64
+	ProcessProposal       bool
+	UpdateIntervalHeights int64
+	RetainHeights         int64
+}
+
+// DefaultParams stand for the keys that a file leaves out. The app hash commits to the parameters,
+// so these are part of the format and can never change.
+func DefaultParams() Params {
+	return Params{
+		Dispersal:             dispersal.Lean,
+		MaxBatchBytes:         4<<20 + 1024,
+		LaneWindowBatches:     64,
+		LaneWindowBytes:       32 << 20,
+		MaxBlockPayloadBytes:  32 << 20,
+		MaxBacklogBytes:       256 << 20,
+		DuplicateWindowTxs:    1_000_000,
+		ProcessProposal:       true,
+		UpdateIntervalHeights: 50,
+	}
+}
+
+// field is a key of the JSON form, and a pointer to its value.
+type field struct {
+	key   string
+	value any
+}
+
+func (p *Params) fields() []field {
+	return []field{
+		{"dispersal", &p.Dispersal},
+		{"max_batch_bytes", (*number)(&p.MaxBatchBytes)},
+		{"lane_window_batches", (*number)(&p.LaneWindowBatches)},
+		{"lane_window_bytes", (*number)(&p.LaneWindowBytes)},
+		{"max_block_payload_bytes", (*number)(&p.MaxBlockPayloadBytes)},
+		{"max_backlog_bytes", (*number)(&p.MaxBacklogBytes)},
+		{"duplicate_window_txs", (*number)(&p.DuplicateWindowTxs)},
+		{"process_proposal", &p.ProcessProposal},
+		{"update_interval_heights", (*number)(&p.UpdateIntervalHeights)},
+		{"retain_heights", (*number)(&p.RetainHeights)},
+	}
+}
+
+// MarshalJSON implements json.Marshaler. As in CometBFT, numbers are quoted.
+func (p Params) MarshalJSON() ([]byte, error) {
+	var members [][]byte
+	for _, f := range p.fields() {
+		value, err := json.Marshal(f.value)
+		if err != nil {
+			return nil, err
+		}
+		members = append(members, fmt.Appendf(nil, "%q:%s", f.key, value))
+	}
+	return fmt.Appendf(nil, "{%s}", bytes.Join(members, []byte(","))), nil
+}
+
+// UnmarshalJSON sets the parameters that an object names, and refuses any other key. Numbers may be
+// quoted or not.
+func (p *Params) UnmarshalJSON(data []byte) error {
+	var members map[string]json.RawMessage
+	if err := json.Unmarshal(data, &members); err != nil {
+		return err
+	}
+	fields := p.fields()
+	for _, key := range slices.Sorted(maps.Keys(members)) {
+		i := slices.IndexFunc(fields, func(f field) bool { return strings.EqualFold(f.key, key) })
+		if i < 0 {
+			return fmt.Errorf("unknown field %q", key)
+		}
+		if err := json.Unmarshal(members[key], fields[i].value); err != nil {
+			return fmt.Errorf("%s: %w", key, err)
+		}
+	}
+	return nil
+}
+
+// MarshalBinary returns the parameters as the app hash commits to them, an eavid.v1.Params. It fails
+// for those that no chain could run with. The checks that depend on the validators are [New]'s.
+func (p Params) MarshalBinary() ([]byte, error) {
+	m, err := p.message()
+	if err != nil {
+		return nil, err
+	}
+	return pb.Encode(&m), nil
+}
+
+func (p Params) message() (pb.Params, error) {
+	mode, err := pb.ParseMode(string(p.Dispersal))
+	if err != nil {
+		return pb.Params{}, fmt.Errorf("dispersal is %w", err)
+	}
+	// To the dispersal layer, a zero would mean its default.
+	if p.LaneWindowBatches < 1 || p.LaneWindowBytes < 1 {
+		return pb.Params{}, fmt.Errorf("lane_window_batches is %d and lane_window_bytes is %d: both must be positive",
+			p.LaneWindowBatches, p.LaneWindowBytes)
+	}
+	return pb.Params{
+		Mode: mode, MaxBatchBytes: p.MaxBatchBytes, LaneWindowBatches: p.LaneWindowBatches, LaneWindowBytes: p.LaneWindowBytes,
+		MaxBlockPayloadBytes: p.MaxBlockPayloadBytes, MaxBacklogBytes: p.MaxBacklogBytes, DuplicateWindowTxs: p.DuplicateWindowTxs,
+		ProcessProposal: p.ProcessProposal, UpdateIntervalHeights: p.UpdateIntervalHeights, RetainHeights: p.RetainHeights,
+	}, nil
+}
+
+func paramsOf(m pb.Params) Params {
+	return Params{
+		Dispersal: dispersal.Mode(m.Mode.Name()), MaxBatchBytes: m.MaxBatchBytes, LaneWindowBatches: m.LaneWindowBatches,
+		LaneWindowBytes: m.LaneWindowBytes, MaxBlockPayloadBytes: m.MaxBlockPayloadBytes, MaxBacklogBytes: m.MaxBacklogBytes,
+		DuplicateWindowTxs: m.DuplicateWindowTxs, ProcessProposal: m.ProcessProposal,
+		UpdateIntervalHeights: m.UpdateIntervalHeights, RetainHeights: m.RetainHeights,
+	}
+}
+
+// number is an integer that is written in quotes, and read with or without them.
+type number int64
+
+func (n number) MarshalJSON() ([]byte, error) { return json.Marshal(strconv.FormatInt(int64(n), 10)) }
+
+func (n *number) UnmarshalJSON(data []byte) error {
+	value, err := strconv.ParseInt(strings.Trim(string(data), `"`), 10, 64)
+	if err != nil {
+		return fmt.Errorf("%s is not a whole number", data)
+	}
+	*n = number(value)
+	return nil
+}

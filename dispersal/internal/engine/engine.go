@@ -1,0 +1,211 @@
+// Package engine runs one committee's protocol.Machine on a real store, real links and a real clock.
+// Package dispersal documents what its methods promise.
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/eavid/eavid/codec"
+	"github.com/eavid/eavid/dispersal/internal/protocol"
+	"github.com/eavid/eavid/dispersal/internal/store"
+	"github.com/eavid/eavid/dispersal/internal/transport"
+	"github.com/eavid/eavid/internal/notify"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// Engine is one member of a committee. It is safe for concurrent use.
+type Engine struct {
+	cfg       *protocol.Config
+	store     *store.Store
+	reader    *served
+	transport *transport.Transport
+
+	ctx     context.Context // Ends with the cause that Err returns.
+	stop    context.CancelCauseFunc
+	failed  func(error)
+	workers sync.WaitGroup
+
+	changed    *notify.Broadcast
+	urgent     notify.Bell             // A write that a peer waits for is queued.
+	requests   []chan protocol.Request // By peer.
+	taskSlots  chan struct{}
+	retrievals chan struct{}
+
+	mu      sync.Mutex // Never held during I/O, hashing or coding.
+	machine *protocol.Machine
+	writes  []protocol.Write
+	waiters map[pb.Batch][]chan protocol.Retrieved
+}
+
+// Epoch returns that of the committee.
+func (e *Engine) Epoch() uint64 { return e.cfg.Epoch }
+
+// Disperse waits for room in the lane, and starts to disperse a payload.
+func (e *Engine) Disperse(ctx context.Context, id pb.BatchID, payload []byte) (pb.Batch, error) {
+	var encoding *codec.Encoding
+	for {
+		changed := e.changed.Next()
+		err := e.step(func(m *protocol.Machine) error {
+			if encoding == nil {
+				return m.Room(id, len(payload))
+			}
+			return m.Disperse(id, encoding)
+		})
+		switch {
+		case errors.Is(err, protocol.ErrWindow):
+			err = e.await(ctx, changed)
+		case err == nil && encoding == nil:
+			encoding, err = e.cfg.Committee.Code().Encode(payload)
+		case err == nil:
+			return pb.NewBatch(id, e.cfg.Epoch, encoding.Commitment()), nil
+		}
+		if err != nil {
+			return pb.Batch{}, err
+		}
+	}
+}
+
+// Wait returns the batch under an id once its dispersal has completed here.
+func (e *Engine) Wait(ctx context.Context, id pb.BatchID) (pb.Batch, error) {
+	if int64(id.Lane) >= int64(e.cfg.Committee.Size()) {
+		return pb.Batch{}, fmt.Errorf("batch %s: the committee has %d lanes", id.Label(), e.cfg.Committee.Size())
+	}
+	for {
+		changed := e.changed.Next()
+		e.mu.Lock()
+		outcome, batch := e.machine.Outcome(id)
+		e.mu.Unlock()
+		switch outcome {
+		case protocol.Completed:
+			return batch, nil
+		case protocol.Aborted:
+			return pb.Batch{}, fmt.Errorf("batch %s: %w", id.Label(), codec.ErrInvalid)
+		case protocol.Forgotten:
+			return pb.Batch{}, fmt.Errorf("batch %s: %w", id.Label(), protocol.ErrPassed)
+		case protocol.Undecided:
+		}
+		if err := e.await(ctx, changed); err != nil {
+			return pb.Batch{}, err
+		}
+	}
+}
+
+// Completed returns the unordered batches whose dispersal has completed here, in no set order.
+func (e *Engine) Completed() []pb.Batch {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.machine.Completed()
+}
+
+// Order applies a decision. A peer whose link is so full that it has yet to be sent its pair will get
+// that by retrieval, which the pair would otherwise hold up.
+func (e *Engine) Order(d protocol.Decision) error {
+	err := e.step(func(m *protocol.Machine) error { return m.Order(d) })
+	if err == nil && len(d.Batches) > 0 {
+		e.transport.Withdraw(d.Batches)
+	}
+	return err
+}
+
+// Position returns the position of the last decision applied, or 0.
+func (e *Engine) Position() uint64 {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.machine.Position()
+}
+
+// Next returns the first unordered id of a member's lane.
+func (e *Engine) Next(member int) pb.BatchID {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.machine.Next(member)
+}
+
+// Retrieve rebuilds the payload of a batch, and stores the node's pair if it had missed it.
+func (e *Engine) Retrieve(ctx context.Context, batch pb.Batch) ([]byte, error) {
+	select {
+	case e.retrievals <- struct{}{}:
+		defer func() { <-e.retrievals }()
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	result := make(chan protocol.Retrieved, 1)
+	defer e.leave(batch, result)
+	err := e.step(func(m *protocol.Machine) error {
+		e.waiters[batch] = append(e.waiters[batch], result)
+		return m.Retrieve(batch)
+	})
+	if err != nil {
+		return nil, err
+	}
+	select {
+	case r := <-result:
+		return r.Payload, r.Err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	case <-e.ctx.Done():
+		return nil, e.Err()
+	}
+}
+
+// leave stops waiting for a retrieval, and cancels it if nobody else waits.
+func (e *Engine) leave(batch pb.Batch, result chan protocol.Retrieved) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.waiters[batch] = slices.DeleteFunc(e.waiters[batch], func(c chan protocol.Retrieved) bool { return c == result })
+	if len(e.waiters[batch]) == 0 {
+		delete(e.waiters, batch)
+		e.machine.Cancel(batch)
+	}
+}
+
+// SetPeers says how to recognise and reach each member.
+func (e *Engine) SetPeers(peers []transport.Peer) { e.transport.SetPeers(peers) }
+
+// Introduce hands bytes to each member that it can reach.
+func (e *Engine) Introduce(ctx context.Context, introduction []byte) {
+	e.transport.Introduce(ctx, introduction)
+}
+
+// Link describes another member, as this node sees it.
+type Link struct {
+	Linked                   bool
+	HoldsUpPruning           bool
+	SentBytes, ReceivedBytes int64
+}
+
+// Links returns one for each member. The node's own is the zero value.
+func (e *Engine) Links() []Link {
+	links, spares := make([]Link, e.cfg.Committee.Size()), e.store.Usage().Spare > 0
+	for i := range links {
+		if link := &links[i]; i != e.cfg.Self {
+			link.Linked = e.transport.Linked(i)
+			link.SentBytes, link.ReceivedBytes = e.transport.LinkBytes(i)
+			e.mu.Lock()
+			link.HoldsUpPruning = spares && (!link.Linked || e.machine.Overdue(i))
+			e.mu.Unlock()
+		}
+	}
+	return links
+}
+
+// Done returns a channel that is closed when the engine stops.
+func (e *Engine) Done() <-chan struct{} { return e.ctx.Done() }
+
+// Err returns why the engine has stopped, or nil while it runs.
+func (e *Engine) Err() error { return context.Cause(e.ctx) }
+
+func (e *Engine) await(ctx context.Context, changed <-chan struct{}) error {
+	select {
+	case <-changed:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-e.ctx.Done():
+		return e.Err()
+	}
+}

@@ -1,0 +1,76 @@
+package engine
+
+import (
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/eavid/eavid/dispersal/internal/protocol"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// Most validators ask for a kept half at about the same time, just after it is ordered.
+const (
+	recentHalves = 128
+	recentBytes  = 8 << 20
+	recentFor    = 2 * time.Second
+)
+
+// served is the store as peers' requests see it. It remembers the kept halves that it has just read,
+// and reports whatever it finds damaged.
+type served struct {
+	protocol.Reader
+	damaged func(pb.Batch)
+
+	mu     sync.Mutex
+	recent []recentHalf // Oldest first.
+	bytes  int
+}
+
+type recentHalf struct {
+	batch pb.Batch
+	run   *pb.Run
+	read  time.Time
+}
+
+func (s *served) Half(batch pb.Batch, half protocol.Half) (*pb.Run, error) {
+	if run := s.recall(batch); run != nil && half == protocol.Kept {
+		return run, nil
+	}
+	run, err := s.Reader.Half(batch, half)
+	if errors.Is(err, protocol.ErrDamaged) {
+		s.damaged(batch)
+	}
+	if run != nil && half == protocol.Kept {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.recent, s.bytes = append(s.recent, recentHalf{batch, run, time.Now()}), s.bytes+len(run.Data)
+		s.trim()
+	}
+	return run, err
+}
+
+func (s *served) recall(batch pb.Batch) *pb.Run {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.trim()
+	if i := slices.IndexFunc(s.recent, func(r recentHalf) bool { return r.batch == batch }); i >= 0 {
+		return s.recent[i].run
+	}
+	return nil
+}
+
+// forgetOld keeps an idle node from holding on to any.
+func (s *served) forgetOld() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.trim()
+}
+
+func (s *served) trim() {
+	for len(s.recent) > 0 && (len(s.recent) > recentHalves || s.bytes > recentBytes || time.Since(s.recent[0].read) > recentFor) {
+		s.bytes -= len(s.recent[0].run.Data)
+		s.recent[0], s.recent = recentHalf{}, s.recent[1:]
+	}
+}

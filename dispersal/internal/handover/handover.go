@@ -1,0 +1,72 @@
+// Package handover looks after the batches of earlier committees, which no engine serves any more.
+//
+// Such a batch keeps the code that it was made with. Each member of its committee is the owner of one
+// kept half, and some member of today's committee is the holder of that owner's halves. This package
+// works out the holders, stores what falls to this node, and fetches a batch from the holders.
+package handover
+
+import (
+	"context"
+	"crypto/ed25519"
+	"log/slog"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/eavid/eavid/dispersal/internal/store"
+	"github.com/eavid/eavid/dispersal/internal/transport"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// Config is the fixed input of a Handover.
+type Config struct {
+	Log Log
+	// ID and Key are this node's, whether or not it is a member.
+	ID    []byte
+	Key   ed25519.PublicKey
+	Store *store.Store
+	// Endpoint carries the requests.
+	Endpoint *transport.Endpoint
+	// Dispersing reports whether the node runs the engine of an epoch.
+	Dispersing func(epoch uint64) bool
+	// Retrieve rebuilds a batch by the engine of its epoch, or else by Fetch.
+	Retrieve func(context.Context, pb.Batch) ([]byte, error)
+	Logger   *slog.Logger
+}
+
+// Handover is safe for concurrent use.
+type Handover struct {
+	cfg      Config
+	holders  holderCache
+	contacts *Contacts
+
+	doneIn atomic.Pointer[uint64] // The last epoch in which this node has stored all that is its duty.
+	poll   atomic.Pointer[poll]
+}
+
+// New returns a handover that stores only what it fetches, until Run.
+func New(cfg Config) *Handover {
+	return &Handover{cfg: cfg, holders: holderCache{log: cfg.Log}, contacts: NewContacts(cfg.Endpoint)}
+}
+
+// Run works until ctx ends or the disk fails.
+func (h *Handover) Run(ctx context.Context) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return h.keepUpDuty(ctx) })
+	group.Go(func() error { return h.keepPolling(ctx) })
+	return group.Wait()
+}
+
+// Status returns what this node tells the others of itself.
+func (h *Handover) Status() pb.Status {
+	tip, doneIn := h.cfg.Log.Tip(), h.doneIn.Load()
+	return pb.Status{
+		Epoch: tip.Epoch.Number, ExecutedHeight: int64(tip.Executed), HandedOver: doneIn != nil && *doneIn == tip.Epoch.Number,
+	}
+}
+
+// Client returns the connection on which fragments are fetched from a node.
+func (h *Handover) Client(peer transport.Peer) *transport.Client { return h.contacts.Client(peer) }
+
+// Forget drops what is known of the epochs before one.
+func (h *Handover) Forget(epoch uint64) { h.holders.forget(epoch) }

@@ -1,0 +1,94 @@
+package handover
+
+import (
+	"bytes"
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/eavid/eavid/dispersal/internal/store"
+	"github.com/eavid/eavid/internal/notify"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+const (
+	// The members are asked at the first interval until all have finished, and then at the second.
+	pollInterval    = time.Second
+	confirmInterval = 15 * time.Second
+	pollTimeout     = 5 * time.Second
+)
+
+// poll is which members of an epoch say that they store all that is their duty.
+type poll struct {
+	epoch      uint64
+	handedOver []bool
+	taken      time.Time
+}
+
+func (p *poll) complete(epoch uint64) bool {
+	return p != nil && p.epoch == epoch && !slices.Contains(p.handedOver, false)
+}
+
+// concerns reports whether the node has a reason to ask: there are earlier epochs, and it is a member
+// or still has fragments.
+func (h *Handover) concerns(epoch *Epoch) bool {
+	_, member := epoch.Member(h.cfg.ID)
+	return epoch.Number > 0 && (member || h.cfg.Store.Usage().Kept > 0)
+}
+
+// keepPolling prunes the spares of past epochs once all members have finished, which amounts to a
+// Done for every owner and every batch.
+func (h *Handover) keepPolling(ctx context.Context) error {
+	var prunedBefore uint64
+	for notify.Pause(ctx, pollInterval) {
+		epoch, last := h.cfg.Log.Tip().Epoch, h.poll.Load()
+		if !h.concerns(epoch) || last.complete(epoch.Number) && time.Since(last.taken) < confirmInterval {
+			continue
+		}
+		next := h.takePoll(ctx, epoch)
+		h.poll.Store(next)
+		if _, member := epoch.Member(h.cfg.ID); member && next.complete(epoch.Number) && prunedBefore < epoch.Number {
+			if err := h.cfg.Store.PruneBefore(epoch.Number); err != nil {
+				return store.Failed(err)
+			}
+			prunedBefore = epoch.Number
+		}
+	}
+	return nil
+}
+
+func (h *Handover) takePoll(ctx context.Context, epoch *Epoch) *poll {
+	ctx, cancel := context.WithTimeout(ctx, pollTimeout)
+	defer cancel()
+	p := &poll{epoch: epoch.Number, handedOver: make([]bool, len(epoch.Members)), taken: time.Now()}
+	note := func(member int, status pb.Status) {
+		p.handedOver[member] = status.Epoch == p.epoch && status.HandedOver
+	}
+	var requests sync.WaitGroup
+	for i, member := range epoch.Members {
+		if bytes.Equal(member.ID, h.cfg.ID) {
+			note(i, h.Status())
+		} else if len(member.Peer.Key) > 0 {
+			requests.Go(func() {
+				if reply, err := h.Client(member.Peer).Request(ctx, &pb.Request{}); err == nil {
+					note(i, reply.Status)
+				}
+			})
+		}
+	}
+	requests.Wait()
+	return p
+}
+
+// Pending returns for each member of an epoch whether it has yet to confirm that it stores its duty.
+// A node that holds no fragments does not ask, and has false for all.
+func (h *Handover) Pending(epoch *Epoch) []bool {
+	pending := make([]bool, len(epoch.Members))
+	if p := h.poll.Load(); h.concerns(epoch) {
+		for i := range pending {
+			pending[i] = p == nil || p.epoch != epoch.Number || !p.handedOver[i]
+		}
+	}
+	return pending
+}

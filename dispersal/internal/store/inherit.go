@@ -1,0 +1,180 @@
+package store
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/eavid/eavid/dispersal/internal/protocol"
+	"github.com/eavid/eavid/internal/disk"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// These are for batches whose epoch has ended, which no protocol.Machine looks after any more.
+
+// Entry returns what is held of a batch, or the zero value.
+func (s *Store) Entry(batch pb.Batch) (pb.FragmentEntry, error) {
+	entry, err := s.entry(batch.ID)
+	if entry.Holding.Batch != batch {
+		return pb.FragmentEntry{}, err
+	}
+	return entry, err
+}
+
+// Runs returns the intact runs of a batch, also beside an error that wraps protocol.ErrDamaged.
+func (s *Store) Runs(batch pb.Batch, spares bool) ([]pb.Run, error) {
+	entry, err := s.Entry(batch)
+	if err != nil {
+		return nil, err
+	}
+	var runs []pb.Run
+	var damage, failure error
+	add := func(run *pb.Run, err error) {
+		switch {
+		case run != nil:
+			runs = append(runs, *run)
+		case errors.Is(err, protocol.ErrDamaged):
+			damage = err
+		case err != nil:
+			failure = err
+		}
+	}
+	add(s.Half(batch, protocol.Kept))
+	for _, inherited := range entry.Inherited {
+		add(s.inherited(batch, inherited.Start))
+	}
+	if spares {
+		add(s.Half(batch, protocol.Spare))
+	}
+	if failure != nil {
+		return nil, failure
+	}
+	return runs, damage
+}
+
+func (s *Store) inherited(batch pb.Batch, start uint32) (*pb.Run, error) {
+	return s.read(batch, protocol.Kept, func(entry *pb.FragmentEntry) pb.Location {
+		for _, inherited := range entry.Inherited {
+			if inherited.Start == start {
+				return inherited.At
+			}
+		}
+		return pb.Location{}
+	})
+}
+
+// Inherit adds those of the runs that it lacks to an ordered batch, and drops what is damaged.
+// Evidence says that they show the batch to be invalid.
+func (s *Store) Inherit(batch pb.Batch, runs []pb.Run, evidence bool) error {
+	return s.change(func(u *update) error {
+		if expired, err := u.Expired(batch.ID); expired || err != nil {
+			return err
+		}
+		entry, err := u.edit(batch.ID)
+		if err != nil {
+			return err
+		}
+		if entry.Holding.Batch != batch || evidence {
+			u.clear(entry)
+		}
+		starts, err := u.dropDamaged(entry)
+		if err != nil {
+			return err
+		}
+		entry.Holding.Batch, entry.Evidence = batch, evidence
+		for _, run := range runs {
+			if slices.Contains(starts, run.Start) {
+				continue
+			}
+			at, err := u.shelves[protocol.Kept].append(&pb.StoredRun{Batch: batch, Run: run})
+			if err != nil {
+				return err
+			}
+			entry.Inherited = append(entry.Inherited, pb.FragmentEntry_Inherited{Start: run.Start, At: at})
+		}
+		if !entry.Holding.Kept && len(entry.Inherited) == 0 {
+			u.clear(entry)
+		}
+		return nil
+	})
+}
+
+// dropDamaged returns where the kept runs begin that remain.
+func (u *update) dropDamaged(entry *pb.FragmentEntry) (starts []uint32, failure error) {
+	batch := entry.Holding.Batch
+	intact := func(half protocol.Half, at pb.Location) bool {
+		if at.Length == 0 {
+			return false
+		}
+		run, err := u.read(batch, half, func(*pb.FragmentEntry) pb.Location { return at })
+		if errors.Is(err, protocol.ErrDamaged) {
+			u.shelves[half].release(at)
+			return false
+		}
+		if failure = errors.Join(failure, err); run != nil && half == protocol.Kept {
+			starts = append(starts, run.Start)
+		}
+		return true
+	}
+	if !intact(protocol.Kept, entry.Kept) {
+		entry.Kept, entry.Holding.Kept = pb.Location{}, false
+	}
+	if !intact(protocol.Spare, entry.Spare) {
+		entry.Spare, entry.Holding.Spare = pb.Location{}, false
+	}
+	entry.Inherited = slices.DeleteFunc(entry.Inherited, func(i pb.FragmentEntry_Inherited) bool { return !intact(protocol.Kept, i.At) })
+	return starts, failure
+}
+
+// clear drops all that an entry points to.
+func (u *update) clear(entry *pb.FragmentEntry) {
+	u.shelves[protocol.Kept].release(entry.Kept)
+	u.shelves[protocol.Spare].release(entry.Spare)
+	for _, inherited := range entry.Inherited {
+		u.shelves[protocol.Kept].release(inherited.At)
+	}
+	*entry = pb.FragmentEntry{}
+}
+
+// PruneBefore drops the spares of all epochs before one.
+func (s *Store) PruneBefore(epoch uint64) error {
+	for from := (pb.BatchID{}); ; from.Sequence++ {
+		page, err := s.Unpruned(from, pageBatches)
+		if err != nil || len(page) == 0 {
+			return err
+		}
+		from = page[len(page)-1].Batch.ID
+		if page = slices.DeleteFunc(page, func(held pb.Holding) bool { return held.Batch.Epoch >= epoch }); len(page) == 0 {
+			continue
+		}
+		err = s.change(func(u *update) error {
+			for _, held := range page {
+				entry, err := u.edit(held.Batch.ID)
+				if err != nil {
+					return err
+				}
+				u.countPruned(entry)
+				u.shelves[protocol.Spare].release(entry.Spare)
+				entry.Spare, entry.Holding.Spare, entry.Holding.Pruned = pb.Location{}, false, true
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// Handover returns what SetHandover has stored for an epoch, or the zero value.
+func (s *Store) Handover(epoch uint64) (pb.Handover, error) {
+	var handover pb.Handover
+	_, err := s.index.Load(disk.Key(handoverPrefix, epoch), &handover)
+	return handover, err
+}
+
+// SetHandover stores how far the node has got with its duty in an epoch.
+func (s *Store) SetHandover(epoch uint64, handover pb.Handover) error {
+	return s.change(func(u *update) error {
+		u.batch.Set(disk.Key(handoverPrefix, epoch), &handover)
+		return nil
+	})
+}

@@ -1,0 +1,221 @@
+// Package store keeps a node's fragments on disk.
+//
+// goleveldb writes large values slowly and returns deleted space late, so it holds only the index.
+// The fragments are in segment files: kept halves in one folder, and spares in another, whose files
+// are removed whole once pruning has emptied them.
+package store
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"sync"
+
+	"github.com/eavid/eavid/dispersal/internal/protocol"
+	"github.com/eavid/eavid/internal/disk"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+const formatVersion = 1
+
+// Key prefixes of the index.
+const (
+	entryPrefix    = 'b' // Batch id: pb.FragmentEntry.
+	unprunedPrefix = 'u' // Batch id: pb.Holding, while it has a spare.
+	livePrefix     = 'l' // Half, segment: pb.Counter of the record bytes that the index points to.
+	progressPrefix = 'p' // pb.Progress.
+	ownerPrefix    = 'o' // The hash given to Open.
+	prunedPrefix   = 'x' // pb.Counter of the record bytes of all spares pruned.
+	expiredPrefix  = 'r' // Lane: the last pb.BatchID that retention has deleted.
+	handoverPrefix = 'c' // Epoch: pb.Handover.
+)
+
+// Store implements protocol.Reader. It is safe for concurrent use. After a write has failed, close it.
+type Store struct {
+	index     *disk.DB
+	writing   sync.Mutex // Held for a whole update. Readers do without.
+	failed    error
+	shelves   [2]*shelf // By protocol.Half.
+	pruned    int64
+	expiredTo map[uint32]pb.BatchID // By lane, since Open.
+
+	mu    sync.Mutex
+	usage Usage
+}
+
+// Usage is the size of the fragments with their proofs, in bytes.
+type Usage struct {
+	Kept, Spare int64 // Held now.
+	Pruned      int64 // Spares that were written and have been dropped.
+	Files       int64 // Of the segment files, with the space that is yet to be reclaimed.
+}
+
+// Open opens or creates the store in a folder. It refuses one with another owner's fragments,
+// which would pass for this node's.
+func Open(d disk.Disk, dir string, owner pb.Hash) (*Store, error) {
+	index, err := d.OpenDB(d.FS.PathJoin(dir, "index"), formatVersion)
+	if err != nil {
+		return nil, err
+	}
+	if err := claim(index, dir, owner); err != nil {
+		return nil, errors.Join(err, index.Close())
+	}
+	s := &Store{index: index, expiredTo: map[uint32]pb.BatchID{}}
+	var pruned pb.Counter
+	_, prunedErr := index.Load(disk.Key(prunedPrefix), &pruned)
+	kept, keptErr := openShelf(d, d.FS.PathJoin(dir, "kept"), index, protocol.Kept)
+	spare, spareErr := openShelf(d, d.FS.PathJoin(dir, "spare"), index, protocol.Spare)
+	if err := errors.Join(prunedErr, keptErr, spareErr); err != nil {
+		return nil, errors.Join(err, index.Close())
+	}
+	s.shelves, s.pruned = [2]*shelf{kept, spare}, pruned.Bytes
+	s.publishUsage()
+	return s, nil
+}
+
+func claim(index *disk.DB, dir string, owner pb.Hash) error {
+	stored, _, err := index.Get(disk.Key(ownerPrefix))
+	if err != nil || bytes.Equal(stored, owner[:]) {
+		return err
+	}
+	_, used, err := index.First(entryPrefix)
+	if err != nil {
+		return err
+	}
+	if used {
+		return fmt.Errorf("%s holds the fragments of another validator or another network", dir)
+	}
+	var batch disk.Batch
+	batch.Put(disk.Key(ownerPrefix), owner[:])
+	batch.Delete(disk.Key(progressPrefix))
+	// The last owner's marks would keep this one from storing what is its duty.
+	for _, prefix := range []byte{expiredPrefix, handoverPrefix} {
+		if err := index.DeleteBelow(&batch, prefix, 0, math.MaxUint64); err != nil {
+			return err
+		}
+	}
+	return index.Commit(&batch)
+}
+
+// Failed explains to an operator an error from the store.
+func Failed(err error) error {
+	return fmt.Errorf("the fragment store has failed; free up or repair the disk, then restart: %w", err)
+}
+
+// Close closes the store. All that Apply has accepted is durable already.
+func (s *Store) Close() error {
+	return errors.Join(s.shelves[protocol.Kept].close(), s.shelves[protocol.Spare].close(), s.index.Close())
+}
+
+// Usage returns the sizes as of the last write.
+func (s *Store) Usage() Usage {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.usage
+}
+
+func (s *Store) publishUsage() {
+	kept, spare := s.shelves[protocol.Kept], s.shelves[protocol.Spare]
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.usage = Usage{Kept: kept.live, Spare: spare.live, Pruned: s.pruned, Files: kept.size + spare.size}
+}
+
+func idKey(prefix byte, id pb.BatchID) []byte {
+	return disk.Key(prefix, uint64(id.Lane), id.Generation, id.Sequence)
+}
+
+func (s *Store) entry(id pb.BatchID) (pb.FragmentEntry, error) {
+	var entry pb.FragmentEntry
+	_, err := s.index.Load(idKey(entryPrefix, id), &entry)
+	return entry, err
+}
+
+// location returns where an entry's half is. It is the zero value if the half is not held.
+func location(entry *pb.FragmentEntry, half protocol.Half) *pb.Location {
+	if half == protocol.Kept {
+		return &entry.Kept
+	}
+	return &entry.Spare
+}
+
+// Progress implements protocol.Reader.
+func (s *Store) Progress() (pb.Progress, error) {
+	var progress pb.Progress
+	_, err := s.index.Load(disk.Key(progressPrefix), &progress)
+	return progress, err
+}
+
+// Holding implements protocol.Reader.
+func (s *Store) Holding(id pb.BatchID) (pb.Holding, error) {
+	entry, err := s.entry(id)
+	return entry.Holding, err
+}
+
+// Half implements protocol.Reader.
+func (s *Store) Half(batch pb.Batch, half protocol.Half) (*pb.Run, error) {
+	return s.read(batch, half, func(entry *pb.FragmentEntry) pb.Location { return *location(entry, half) })
+}
+
+// read returns the record on a shelf that pick finds in a batch's entry, or nil.
+func (s *Store) read(batch pb.Batch, half protocol.Half, pick func(*pb.FragmentEntry) pb.Location) (*pb.Run, error) {
+	var tried pb.Location
+	var cause error
+	for {
+		entry, err := s.entry(batch.ID)
+		at := pick(&entry)
+		if err != nil || entry.Holding.Batch != batch || at == (pb.Location{}) {
+			return nil, err
+		}
+		if at == tried {
+			return nil, fmt.Errorf("batch %s: %w: %w", batch.ID.Label(), protocol.ErrDamaged, cause)
+		}
+		var record pb.StoredRun
+		switch err := s.shelves[half].files.Read(at, &record); {
+		case err == nil && record.Batch == batch:
+			return &record.Run, nil
+		case err == nil:
+			cause = errors.New("the index points to another batch")
+		case errors.Is(err, fs.ErrNotExist), errors.Is(err, disk.ErrCorrupt):
+			cause = err // It may just have been pruned or moved: look again.
+		default:
+			return nil, err
+		}
+		tried = at
+	}
+}
+
+// Unpruned implements protocol.Reader.
+func (s *Store) Unpruned(from pb.BatchID, limit int) ([]pb.Holding, error) {
+	if limit < 1 {
+		return nil, nil
+	}
+	var page []pb.Holding
+	err := s.index.Scan(disk.Key(unprunedPrefix), idKey(unprunedPrefix, from), func(_, value []byte) (bool, error) {
+		var held pb.Holding
+		err := held.Unmarshal(value)
+		page = append(page, held)
+		return len(page) < limit, err
+	})
+	return page, err
+}
+
+// Batches returns up to limit of the batches held, by rising id from the given one.
+func (s *Store) Batches(from pb.BatchID, limit int) ([]pb.Batch, error) {
+	return s.batches(from, pb.BatchID{Lane: math.MaxUint32}, limit)
+}
+
+func (s *Store) batches(from, to pb.BatchID, limit int) ([]pb.Batch, error) {
+	var page []pb.Batch
+	err := s.index.Scan(disk.Key(entryPrefix), idKey(entryPrefix, from), func(_, value []byte) (bool, error) {
+		var entry pb.FragmentEntry
+		if err := entry.Unmarshal(value); err != nil || entry.Holding.Batch.ID.Compare(to) > 0 {
+			return false, err
+		}
+		page = append(page, entry.Holding.Batch)
+		return len(page) < limit, nil
+	})
+	return page, err
+}

@@ -1,0 +1,102 @@
+package dispersal
+
+import (
+	"bytes"
+	"context"
+	"slices"
+
+	"github.com/eavid/eavid/codec"
+	"github.com/eavid/eavid/dispersal/internal/handover"
+	"github.com/eavid/eavid/dispersal/internal/transport"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// Log is the decisions of your consensus, for a [Node] whose committee may change. The node reads it
+// from many goroutines, and changes nothing that it returns. Decisions have consecutive positions, and
+// must be durable before the log shows them.
+//
+// For a decision or an epoch that the log no longer has, return an error wrapping [ErrExpired]. Any
+// other error stops the node.
+type Log interface {
+	// Tip returns the state after the last decision.
+	Tip() Tip
+	// Decision returns the one at a position, and waits for it if it is not made yet.
+	Decision(ctx context.Context, position uint64) (Decision, error)
+	// Epoch returns one up to the tip's.
+	Epoch(number uint64) (*Epoch, error)
+	// AwaitExecuted waits until Tip.Executed has reached a position.
+	AwaitExecuted(ctx context.Context, position uint64) error
+}
+
+// Tip is the state of a [Log].
+type Tip struct {
+	// Position is that of the last decision, and Epoch the one that the next will belong to.
+	Position uint64
+	Epoch    *Epoch
+	// Next is the first unordered id of each member's lane. A new epoch gives each lane that is in use
+	// a generation above all of earlier epochs.
+	Next []BatchID
+	// Changed is closed by the next decision.
+	Changed <-chan struct{}
+
+	// Lowest is the first position that the log still has, and Retained the first whose batches the
+	// members must store. While Lowest is the higher one, as on a node that began from a snapshot, the
+	// node cannot finish its handover: get the earlier decisions, with [Node.History] if you like.
+	Lowest, Retained uint64
+	// Executed is the position up to which you have retrieved all that you need. A retrieval stores
+	// what this node has to, so the handover stays behind it, and downloads nothing twice.
+	Executed uint64
+}
+
+// Epoch is a committee and the decisions that it serves. Epochs are numbered from 0.
+type Epoch struct {
+	Number uint64
+	// First and Last are positions. Last is 0 while the epoch lasts.
+	First, Last uint64
+	Committee   *codec.Committee
+	// Members is by index in the committee.
+	Members []Member
+}
+
+// Member is one of a committee.
+type Member struct {
+	// ID is the same in every epoch, whatever the member's index, stake or key.
+	ID []byte
+	// Peer may change within an epoch.
+	Peer Peer
+}
+
+// Member returns the index of the member with an id.
+func (e *Epoch) Member(id []byte) (int, bool) {
+	i := slices.IndexFunc(e.Members, func(m Member) bool { return bytes.Equal(m.ID, id) })
+	return i, i >= 0
+}
+
+func (e *Epoch) internal() *handover.Epoch {
+	members := make([]handover.Member, len(e.Members))
+	for i, m := range e.Members {
+		members[i] = handover.Member{ID: m.ID, Peer: transport.Peer(m.Peer)}
+	}
+	return &handover.Epoch{Number: e.Number, First: e.First, Last: e.Last, Committee: e.Committee, Members: members}
+}
+
+// handoverLog is a Log in the types of package handover.
+type handoverLog struct{ Log }
+
+func (l handoverLog) Tip() handover.Tip {
+	t := l.Log.Tip()
+	return handover.Tip{Epoch: t.Epoch.internal(), Position: t.Position, Lowest: t.Lowest, Retained: t.Retained, Executed: t.Executed}
+}
+
+func (l handoverLog) Epoch(number uint64) (*handover.Epoch, error) {
+	epoch, err := l.Log.Epoch(number)
+	if err != nil {
+		return nil, err
+	}
+	return epoch.internal(), nil
+}
+
+func (l handoverLog) Batches(ctx context.Context, position uint64) ([]pb.Batch, error) {
+	d, err := l.Decision(ctx, position)
+	return d.internal().Batches, err
+}

@@ -1,0 +1,124 @@
+// Package chainstate is a chain's state as data: how it begins, its validators and parameters, the
+// reconfigurations that lead to the next ones, and the digests that commit to it. Package blocks moves
+// it forward, and package abci stores it.
+package chainstate
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/cometbft/cometbft/crypto"
+	"github.com/cometbft/cometbft/types"
+
+	"github.com/eavid/eavid/codec"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// Version is the format of extensions, block transactions and the state.
+const Version = 1
+
+// Chain is the state after some block. It is immutable once it is shared.
+//
+// blocks.Chain is the same type with other methods, so keep the fields unexported.
+type Chain struct {
+	roster *Roster
+	state  pb.State
+}
+
+// Genesis is what a chain starts from.
+type Genesis struct {
+	ChainID       string
+	InitialHeight int64
+	Params        pb.Params
+	Members       []pb.Committee_Member // In any order.
+	Consensus     types.ConsensusParams
+	// AppHash is the app's after InitChain.
+	AppHash []byte
+}
+
+// New returns the state before the first block.
+func New(g Genesis) (*Chain, error) {
+	members, err := byAddress(g.Members)
+	if err != nil {
+		return nil, err
+	}
+	start := pb.Reconfig{Members: members, Consensus: g.Consensus.ToProto()}
+	roster, attestations, err := Fit(g.Params, start)
+	if err != nil {
+		return nil, err
+	}
+	return &Chain{roster: roster, state: pb.State{
+		Checkpoint: GenesisExecution(g.InitialHeight, g.AppHash),
+		Ordering:   pb.Ordering{Height: g.InitialHeight - 1, Lanes: make([]pb.Lane, len(members))},
+		Committee:  pb.Committee{Members: members, MaxAttestations: attestations, FirstHeight: g.InitialHeight},
+		Params:     g.Params,
+		Info: pb.ChainInfo{
+			Version: Version, ChainID: g.ChainID, InitialHeight: g.InitialHeight, Consensus: start.Consensus,
+			Origin: pb.Sum("eavid origin", pb.Encode(&g.Params), pb.Encode(&start), g.AppHash),
+		},
+	}}, nil
+}
+
+// Load returns the chain with a stored state.
+func Load(state pb.State) (*Chain, error) {
+	if state.Info.Version != Version || len(state.Ordering.Lanes) != len(state.Committee.Members) {
+		return nil, fmt.Errorf("a state of version %d with %d lanes for %d validators",
+			state.Info.Version, len(state.Ordering.Lanes), len(state.Committee.Members))
+	}
+	roster, _, err := Fit(state.Params, pb.Reconfig{Members: state.Committee.Members, Consensus: state.Info.Consensus})
+	if err != nil {
+		return nil, err
+	}
+	return &Chain{roster: roster, state: state}, nil
+}
+
+// State returns the state for storing or reading. Do not change what it points to.
+func (c *Chain) State() *pb.State { return &c.state }
+
+// Height returns the height of the last block.
+func (c *Chain) Height() int64 { return c.state.Ordering.Height }
+
+// Epoch returns the number of the committee.
+func (c *Chain) Epoch() uint64 { return c.state.Committee.Epoch }
+
+// RetainedHeight returns the lowest height that retention leaves alone on a node that is not behind.
+func (c *Chain) RetainedHeight() int64 {
+	s := &c.state
+	if s.Params.RetainHeights == 0 {
+		return s.Info.InitialHeight
+	}
+	return max(s.Info.InitialHeight, min(s.Ordering.SettledHeight, s.Checkpoint.Height)-s.Params.RetainHeights+1)
+}
+
+// Next returns the first unordered id of a lane. Its generation is 0 until the lane has opened.
+func (c *Chain) Next(member int) pb.BatchID {
+	lane := &c.state.Ordering.Lanes[member]
+	return pb.BatchID{Lane: uint32(member), Generation: lane.Generation, Sequence: lane.NextSequence}
+}
+
+// BacklogBytes returns the size of the ordered batches above the checkpoint.
+func (c *Chain) BacklogBytes() int64 {
+	return c.state.Ordering.OrderedBytes - c.state.Checkpoint.OrderedBytes
+}
+
+// Backlogged reports whether execution is so far behind that blocks take no batches.
+func (c *Chain) Backlogged() bool { return c.BacklogBytes() >= c.state.Params.MaxBacklogBytes }
+
+// Clone returns a copy for the next block to change, lanes included.
+func (c *Chain) Clone() *Chain {
+	next := *c
+	next.state.Ordering.Lanes = slices.Clone(c.state.Ordering.Lanes)
+	return &next
+}
+
+// Roster returns the members of the committee.
+func (c *Chain) Roster() *Roster { return c.roster }
+
+// Committee returns the validators' shares.
+func (c *Chain) Committee() *codec.Committee { return c.roster.committee }
+
+// Address returns a member's validator address.
+func (c *Chain) Address(member int) crypto.Address { return c.roster.Address(member) }
+
+// Member returns the index, which is also the lane, of the validator with an address.
+func (c *Chain) Member(address []byte) (int, bool) { return c.roster.Member(address) }

@@ -1,0 +1,142 @@
+package chainstate
+
+import (
+	"bytes"
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"strconv"
+	"strings"
+
+	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
+	"github.com/cometbft/cometbft/types"
+
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// nodeKeyClaim is what a node key signs to agree to stand for a validator. Without it, a faulty
+// validator could claim another's node key before its owner does.
+func nodeKeyClaim(chainID string, validator []byte) []byte {
+	claim := pb.Sum("eavid node key", []byte(chainID), validator)
+	return append([]byte("eavid node key "), claim[:]...)
+}
+
+// NewIdentity returns the identity of a validator's node. Set FirstSequence before each use.
+func NewIdentity(chainID string, validator []byte, nodeKey ed25519.PrivateKey, address string, nonce pb.Hash) pb.Identity {
+	return pb.Identity{
+		NodeKey:      nodeKey[ed25519.SeedSize:],
+		NodeKeyProof: ed25519.Sign(nodeKey, nodeKeyClaim(chainID, validator)),
+		Address:      address,
+		Nonce:        nonce,
+	}
+}
+
+// CheckAddress reports whether an address is fit to be recorded for others to dial.
+func CheckAddress(address string) error {
+	host, port, err := net.SplitHostPort(address)
+	number, portErr := strconv.ParseUint(port, 10, 16)
+	switch {
+	case len(address) > maxAddressBytes:
+		return fmt.Errorf("an address of %d bytes, limit %d", len(address), maxAddressBytes)
+	case err != nil || portErr != nil || number == 0 || host == "" ||
+		strings.ContainsFunc(address, func(r rune) bool { return r <= ' ' || r > '~' }):
+		return fmt.Errorf("address %q is not host:port", address)
+	}
+	return nil
+}
+
+// CheckIdentity checks an identity that a member announces.
+func (c *Chain) CheckIdentity(member int, identity *pb.Identity) error {
+	if err := CheckAddress(identity.Address); err != nil {
+		return err
+	}
+	if identity.FirstSequence > math.MaxInt64 {
+		return fmt.Errorf("a first sequence number of %d, limit %d", identity.FirstSequence, int64(math.MaxInt64))
+	}
+	if len(identity.NodeKey) != ed25519.PublicKeySize ||
+		!ed25519.Verify(identity.NodeKey, nodeKeyClaim(c.state.Info.ChainID, c.roster.addresses[member]), identity.NodeKeyProof) {
+		return errors.New("the node key has not agreed to stand for this validator")
+	}
+	return nil
+}
+
+// IdentityOf returns the record of the validator with an address, or nil.
+func (c *Chain) IdentityOf(address []byte) *pb.Identity {
+	if member, ok := c.Member(address); ok {
+		return c.state.Ordering.Lanes[member].Identity
+	}
+	return nil
+}
+
+// Recorded reports whether the chain's record of a member has this node key, address and nonce.
+func (c *Chain) Recorded(member int, identity *pb.Identity) bool {
+	known := c.state.Ordering.Lanes[member].Identity
+	return known != nil && bytes.Equal(known.NodeKey, identity.NodeKey) &&
+		known.Address == identity.Address && known.Nonce == identity.Nonce
+}
+
+// Supersedes reports whether an identity signed at a height would replace a member's record: it is
+// newer, it differs, and no other member has its node key.
+func (c *Chain) Supersedes(member int, identity *pb.Identity, height int64) bool {
+	for other, lane := range c.state.Ordering.Lanes {
+		if other != member && lane.Identity != nil && bytes.Equal(lane.Identity.NodeKey, identity.NodeKey) {
+			return false
+		}
+	}
+	return height > c.state.Ordering.Lanes[member].IdentityHeight && !c.Recorded(member, identity)
+}
+
+// CheckIntroduction checks an identity that a member has signed at an earlier height.
+func (c *Chain) CheckIntroduction(in *pb.Introduction) error {
+	if int64(in.Validator) >= int64(len(c.roster.keys)) {
+		return fmt.Errorf("an introduction of validator %d, in a committee of %d", in.Validator, len(c.roster.keys))
+	}
+	member := int(in.Validator)
+	extension := &pb.Extension{Version: Version, Identity: &in.Identity}
+	err := c.CheckSignature(member, in.Height, in.Round, pb.Encode(extension), in.Signature)
+	if err == nil {
+		err = c.CheckIdentity(member, &in.Identity)
+	}
+	if err != nil {
+		return fmt.Errorf("the introduction of validator %s: %w", c.roster.addresses[member], err)
+	}
+	return nil
+}
+
+// Announce returns the extension of a validator whose identity the chain has yet to record. It
+// attests nothing, which keeps it small enough to hand over as an introduction.
+func Announce(identity pb.Identity) []byte {
+	return pb.Encode(&pb.Extension{Version: Version, Identity: &identity})
+}
+
+// SignBytes returns what CometBFT signs for an extension.
+func SignBytes(chainID string, height int64, round int32, extension []byte) []byte {
+	return types.VoteExtensionSignBytes(chainID, &cmtproto.Vote{Height: height, Round: round, Extension: extension})
+}
+
+// CheckSignature checks a member's signature of an extension.
+func (c *Chain) CheckSignature(member int, height int64, round int32, extension, signature []byte) error {
+	if !c.roster.keys[member].VerifySignature(SignBytes(c.state.Info.ChainID, height, round, extension), signature) {
+		return fmt.Errorf("the signature is not one for height %d, round %d", height, round)
+	}
+	return nil
+}
+
+// SignedExtension is a member's extension from the commit of the chain's last block.
+type SignedExtension struct {
+	Member    int
+	Extension []byte
+	Signature []byte
+}
+
+// ParseIntroduction takes bytes from anyone.
+func (c *Chain) ParseIntroduction(data []byte) (pb.Introduction, error) {
+	const fields = 5
+	var in pb.Introduction
+	if err := pb.Decode(data, &in, fields); err != nil {
+		return in, err
+	}
+	return in, c.CheckIntroduction(&in)
+}

@@ -1,0 +1,155 @@
+package chainstate
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"slices"
+
+	abci "github.com/cometbft/cometbft/abci/types"
+	cryptoenc "github.com/cometbft/cometbft/crypto/encoding"
+	"github.com/cometbft/cometbft/types"
+
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// The app's updates never go to CometBFT as they are, since a bad one would halt every node.
+// Execution adds them up into reconfigurations, and the chain hands over only a checked difference.
+
+// ReconfigDigest takes an encoded reconfiguration.
+func ReconfigDigest(reconfig []byte) []byte {
+	sum := pb.Sum("eavid target", reconfig)
+	return sum[:]
+}
+
+// Reconfig returns the validators and the consensus parameters that the chain has now.
+func (c *Chain) Reconfig() pb.Reconfig {
+	return pb.Reconfig{Members: c.state.Committee.Members, Consensus: c.state.Info.Consensus}
+}
+
+// NextReconfigs adds the updates that the app has returned at a height, and issues what is wanted once
+// the interval since the last reconfiguration is over. It reports whether anything has changed. Validator or
+// parameter updates with which the chain could not run are left out, and named in the error.
+func NextReconfigs(params pb.Params, t pb.Reconfigs, height int64, response *abci.ResponseFinalizeBlock) (pb.Reconfigs, bool, error) {
+	var refused error
+	if len(response.ValidatorUpdates) > 0 || response.ConsensusParamUpdates != nil {
+		var wanted pb.Reconfig
+		if wanted, refused = updated(params, t, response); !SameMembers(wanted, t.Wanted) || !SameConsensus(wanted, t.Wanted) {
+			t.Wanted, t.Wanted.Height = wanted, height
+		}
+	}
+	if t.Wanted.Height > t.Issued.Height && (t.Issued.Height == 0 || height-t.Issued.Height >= params.UpdateIntervalHeights) {
+		t.Wanted.Height = height
+		t.Issued = t.Wanted
+	}
+	return t, t.Wanted.Height == height, refused
+}
+
+// updated tries both kinds of update together, and then each alone.
+func updated(params pb.Params, t pb.Reconfigs, response *abci.ResponseFinalizeBlock) (pb.Reconfig, error) {
+	old := types.ConsensusParamsFromProto(t.Wanted.Consensus)
+	consensus := old.Update(response.ConsensusParamUpdates)
+	consensus.ABCI = old.ABCI // The app's own vote extensions are never called, and the chain's stay on.
+	members, refused := merge(t.Wanted.Members, response.ValidatorUpdates)
+	for _, candidate := range []pb.Reconfig{
+		{Members: members, Consensus: consensus.ToProto()},
+		{Members: members, Consensus: t.Wanted.Consensus},
+		{Members: t.Wanted.Members, Consensus: consensus.ToProto()},
+	} {
+		err := reachable(params, t.Issued, candidate)
+		if err == nil {
+			return candidate, refused
+		}
+		if refused == nil {
+			refused = err
+		}
+	}
+	return t.Wanted, refused
+}
+
+// merge applies updates, of which the last for a key wins. After an error the members are unchanged.
+func merge(members []pb.Committee_Member, updates []abci.ValidatorUpdate) ([]pb.Committee_Member, error) {
+	all := slices.Clone(members)
+	for _, update := range updates {
+		all = append(all, pb.Committee_Member{PubKey: update.PubKey, Stake: update.Power})
+	}
+	slices.Reverse(all)
+	all, err := byAddress(all)
+	if err != nil {
+		return members, err
+	}
+	all = slices.CompactFunc(all, func(a, b pb.Committee_Member) bool { return keyOf(a) == keyOf(b) })
+	return slices.DeleteFunc(all, func(m pb.Committee_Member) bool { return m.Stake == 0 }), nil
+}
+
+func reachable(params pb.Params, from, to pb.Reconfig) (err error) {
+	for err == nil && (!SameMembers(from, to) || !SameConsensus(from, to)) {
+		// Each step has the whole reconfiguration in its block, and the step before may have shrunk that.
+		if size, limit := int64(to.Size()), room(from)/reconfigShare-2*attestationBytes; size > limit {
+			return fmt.Errorf("the validators and parameters take %d bytes to list, and a block has room for %d", size, limit)
+		}
+		from, err = Step(params, from, to)
+	}
+	return err
+}
+
+// Step changes the parameters or else the validators. It never does both, since CometBFT checks new
+// validators against the old parameters, and the next blocks still carry the old validators' commit.
+func Step(params pb.Params, from, to pb.Reconfig) (pb.Reconfig, error) {
+	var consensusErr error
+	if !SameConsensus(from, to) {
+		next := pb.Reconfig{Members: from.Members, Consensus: to.Consensus}
+		if _, _, consensusErr = Fit(params, next); consensusErr == nil || SameMembers(from, to) {
+			return next, consensusErr
+		}
+	}
+	next := pb.Reconfig{Members: to.Members, Consensus: from.Consensus}
+	if _, _, err := Fit(params, next); err != nil {
+		return next, errors.Join(consensusErr, err)
+	}
+	for _, update := range Difference(from.Members, to.Members) {
+		key, _ := cryptoenc.PubKeyFromProto(update.PubKey) // Both lists have passed fit.
+		if update.Power > 0 && !slices.Contains(from.Consensus.Validator.PubKeyTypes, key.Type()) {
+			return next, fmt.Errorf("validator %s has a key of type %s, which the consensus parameters do not allow",
+				key.Address(), key.Type())
+		}
+	}
+	return next, nil
+}
+
+// Difference returns the updates that turn one validator set into another.
+func Difference(from, to []pb.Committee_Member) []abci.ValidatorUpdate {
+	stakes := map[string]int64{}
+	for _, member := range from {
+		stakes[keyOf(member)] = member.Stake
+	}
+	var updates []abci.ValidatorUpdate
+	for _, member := range to {
+		if stakes[keyOf(member)] != member.Stake {
+			updates = append(updates, abci.ValidatorUpdate{PubKey: member.PubKey, Power: member.Stake})
+		}
+		delete(stakes, keyOf(member))
+	}
+	for _, member := range from {
+		if _, leaves := stakes[keyOf(member)]; leaves {
+			updates = append(updates, abci.ValidatorUpdate{PubKey: member.PubKey})
+		}
+	}
+	return updates
+}
+
+// SameMembers reports whether two have the same validators and stakes.
+func SameMembers(a, b pb.Reconfig) bool { return len(Difference(a.Members, b.Members)) == 0 }
+
+// SameConsensus reports whether two have the same consensus parameters.
+func SameConsensus(a, b pb.Reconfig) bool {
+	return bytes.Equal(pb.Encode(&a.Consensus), pb.Encode(&b.Consensus))
+}
+
+// EncodeReconfig returns nil for nil.
+func EncodeReconfig(r *pb.Reconfig) []byte {
+	if r == nil {
+		return nil
+	}
+	return pb.Encode(r)
+}

@@ -1,0 +1,326 @@
+// Package mempool admits one node's transactions, journals them, and seals them into batches.
+//
+// Transactions are never gossiped. One stays here, in memory and in the journal, from its admission
+// until its batch has executed, and no check evicts it meanwhile.
+//
+// Clients call [Mempool.Add]. A validator disperses each batch that [Mempool.Sealed] returns, and
+// reports its fate with [Mempool.Ordered] and [Mempool.Commit]. A node that has no lane runs a
+// [Forwarder] instead.
+package mempool
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"sync"
+	"time"
+
+	abci "github.com/cometbft/cometbft/abci/types"
+
+	"github.com/eavid/eavid/internal/disk"
+	"github.com/eavid/eavid/internal/notify"
+	"github.com/eavid/eavid/internal/payload"
+	"github.com/eavid/eavid/internal/pb"
+	"github.com/eavid/eavid/mempool/internal/journal"
+)
+
+var (
+	// ErrExecuted means that a batch has executed, and so has left the mempool.
+	ErrExecuted = errors.New("the batch has executed")
+	// ErrStopped means that the mempool takes no more transactions.
+	ErrStopped = errors.New("the node is stopping")
+)
+
+// Key tells transactions apart, at a far lower cost than their SHA-256. It is the first 16 bytes of
+// their BLAKE3-256.
+type Key = [16]byte
+
+// KeyOf returns a transaction's key.
+func KeyOf(tx []byte) Key { return payload.KeyOf(tx) }
+
+// Config is the fixed input of a Mempool.
+type Config struct {
+	// Dir is the folder for the journal.
+	Dir string
+
+	// MaxTxBytes bounds one transaction. One that is larger than BatchBytes makes a batch of its own.
+	MaxTxBytes int
+	// MaxTxs and MaxBytes bound the transactions that are accepted and not yet executed.
+	MaxTxs   int
+	MaxBytes int64
+
+	// A batch is sealed when it reaches BatchBytes. A smaller one is sealed BatchDelay after the one
+	// before it, if fewer than MaxInFlight are sealed and unordered, and else goes on growing.
+	// One may always be in flight, or the lane would never start.
+	BatchBytes  int
+	BatchDelay  time.Duration
+	MaxInFlight int
+	// StreamDelay, if set, is how long a batch may be pending before AddWait holds back.
+	StreamDelay time.Duration
+
+	// CheckTx asks the app. With Recheck, it is asked about all pending transactions again after
+	// each Commit, before any new one.
+	CheckTx func(context.Context, *abci.RequestCheckTx) (*abci.ResponseCheckTx, error)
+	Recheck bool
+	// Succeeded, if set, reports whether a transaction would be skipped as a duplicate if it executed now.
+	Succeeded func(Key) bool
+	// Synced, if set, hears how long each write to the journal has taken.
+	Synced func(time.Duration)
+
+	disk disk.Disk // The real one, unless a test sets it.
+}
+
+// Mempool is safe for concurrent use.
+type Mempool struct {
+	cfg     Config
+	journal *journal.Journal // Only Run uses it, but for its nonce.
+	work    notify.Bell
+	synced  notify.Broadcast
+	freed   notify.Broadcast // Batches have left.
+
+	// admission is held from a CheckTx until its transaction is in a batch, and during the app's
+	// Commit. It is a channel so that a client can give up waiting.
+	admission chan struct{}
+	stale     bool // The app has committed since the last recheck. Guarded by admission.
+
+	mu      sync.Mutex // Never held during I/O or a call to the app: consensus takes it.
+	batches []*batch   // Consecutive, from sequence first. Only the last may be open.
+	first   uint64
+	// Below unordered all batches are ordered, below durable sealed on disk, and below unwritten
+	// handed to the journal whole.
+	unordered, durable, unwritten uint64
+	pending                       payload.KeySet
+	txs                           int
+	bytes                         int64
+	lastSeal                      time.Time
+	lastSealBytes                 int
+	receipt                       *Receipt // For what the next write will take.
+	lastReceipt                   *Receipt // Of the last transaction accepted since Open, and so of all.
+	stopped                       error
+
+	// Batches below offered may have been forwarded. See offer.go.
+	offered, offeredDurably uint64
+	awaited                 map[payload.Key]*batch
+	forwarding              bool
+}
+
+type batch struct {
+	payload []byte
+	keys    []payload.Key
+	hashes  hashSet
+	txBytes int64
+	begun   time.Time // Zero if it was before a restart.
+	sealed  bool
+	written int   // How much of the payload the journal has been handed.
+	height  int64 // At which it was ordered, at the latest. 0 until then.
+	awaited int   // How many of its keys are in Mempool.awaited.
+}
+
+// Open loads the journal in a folder, or starts one. Call Run next.
+func Open(cfg Config) (*Mempool, error) {
+	switch {
+	case cfg.Dir == "" || cfg.CheckTx == nil:
+		return nil, errors.New("a mempool needs a Dir and a CheckTx")
+	case cfg.BatchBytes < 1:
+		return nil, fmt.Errorf("a mempool with batches of %d bytes: need at least 1", cfg.BatchBytes)
+	}
+	if cfg.Succeeded == nil {
+		cfg.Succeeded = func(Key) bool { return false }
+	}
+	if cfg.disk.FS == nil {
+		cfg.disk = disk.OS()
+	}
+	m := &Mempool{
+		cfg:       cfg,
+		work:      notify.NewBell(),
+		admission: make(chan struct{}, 1),
+		stale:     true,
+		awaited:   map[payload.Key]*batch{},
+		receipt:   newReceipt(),
+	}
+	var err error
+	if m.journal, m.first, err = journal.Open(cfg.disk, cfg.Dir, m.replay); err != nil {
+		return nil, fmt.Errorf("opening the journal: %w", err)
+	}
+	m.unordered, m.durable = m.first, m.first
+	for i, b := range m.batches {
+		txs, err := payload.Split(b.payload)
+		if err != nil {
+			return nil, errors.Join(fmt.Errorf("%w in %s: batch %d: %w", disk.ErrCorrupt, cfg.Dir, m.first+uint64(i), err), m.Close())
+		}
+		for _, tx := range txs {
+			m.count(b, payload.KeyOf(tx), len(tx))
+		}
+		if b.written = len(b.payload); b.sealed {
+			m.durable++
+		}
+	}
+	offered, passed := m.journal.Forwarded()
+	m.unwritten, m.offeredDurably = m.durable, min(offered, m.durable)
+	for m.first < min(passed, m.durable) {
+		m.drop()
+	}
+	m.markOffered(m.offeredDurably)
+	return m, nil
+}
+
+func (m *Mempool) replay(piece pb.JournalGroup_Piece) error {
+	if len(m.batches) == 0 {
+		m.first = piece.Sequence
+	}
+	if m.open() == nil {
+		m.batches = append(m.batches, &batch{})
+	}
+	if want := m.end() - 1; piece.Sequence != want {
+		return fmt.Errorf("a piece of batch %d, want %d", piece.Sequence, want)
+	}
+	b := m.open()
+	b.payload, b.sealed = append(b.payload, piece.Data...), piece.Sealed
+	return nil
+}
+
+// Close closes the journal, after Run has returned.
+func (m *Mempool) Close() error { return m.journal.Close() }
+
+// Nonce returns the journal's random name. A lost journal starts with a new one, which keeps it
+// from using sequence numbers again.
+func (m *Mempool) Nonce() [32]byte { return m.journal.Nonce() }
+
+// end returns the sequence number after the last batch.
+func (m *Mempool) end() uint64 { return m.first + uint64(len(m.batches)) }
+
+// open returns the batch that takes new transactions, or nil.
+func (m *Mempool) open() *batch {
+	if len(m.batches) == 0 || m.batches[len(m.batches)-1].sealed {
+		return nil
+	}
+	return m.batches[len(m.batches)-1]
+}
+
+func (m *Mempool) count(b *batch, key payload.Key, txBytes int) {
+	b.keys, b.txBytes = append(b.keys, key), b.txBytes+int64(txBytes)
+	m.pending.Add(key)
+	m.txs, m.bytes = m.txs+1, m.bytes+int64(txBytes)
+}
+
+// Size returns the number and the bytes of the transactions that are accepted and not executed.
+func (m *Mempool) Size() (txs int, bytes int64) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.txs, m.bytes
+}
+
+// Empty reports whether there are none.
+func (m *Mempool) Empty() bool {
+	txs, _ := m.Size()
+	return txs == 0
+}
+
+func (m *Mempool) payloads() [][]byte {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	payloads := make([][]byte, len(m.batches))
+	for i, b := range m.batches {
+		payloads[i] = b.payload
+	}
+	return payloads
+}
+
+// Txs returns up to limit of the pending transactions, oldest first.
+func (m *Mempool) Txs(limit int) [][]byte {
+	var txs [][]byte
+	for _, p := range m.payloads() {
+		if len(txs) >= limit {
+			break
+		}
+		more, _ := payload.Split(p) // Checked by Open, or built here.
+		txs = append(txs, more...)
+	}
+	return txs[:min(len(txs), limit)]
+}
+
+// Sealed waits until a batch is sealed on disk, and returns its payload. No crash can then put
+// another payload under that sequence number.
+func (m *Mempool) Sealed(ctx context.Context, sequence uint64) ([]byte, error) {
+	for {
+		synced := m.synced.Next()
+		m.mu.Lock()
+		first, durable, batches := m.first, m.durable, m.batches
+		var found []byte
+		if sequence >= first && sequence < durable {
+			found = batches[sequence-first].payload
+		}
+		m.mu.Unlock()
+		switch {
+		case sequence < first:
+			return nil, ErrExecuted
+		case found != nil:
+			return found, nil
+		}
+		select {
+		case <-synced:
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+}
+
+// FirstUnordered returns the lowest sequence number that is not known to be ordered.
+func (m *Mempool) FirstUnordered() uint64 {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.unordered
+}
+
+// Ordered notes that the batches below next are ordered as of a height.
+func (m *Mempool) Ordered(height int64, next uint64) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if next > m.durable {
+		return fmt.Errorf("the chain has ordered this validator's batches up to %d, but %s ends before %d: "+
+			"it is an old copy, or another node runs with these keys; move it away to start a new one",
+			next-1, m.cfg.Dir, m.durable)
+	}
+	for ; m.unordered < next; m.unordered++ {
+		m.batches[m.unordered-m.first].height = height
+		m.work.Ring() // The open batch may have been waiting for room.
+	}
+	return nil
+}
+
+// Commit runs the app's Commit of a height while no CheckTx is under way, as ABCI requires, and
+// then drops the batches that have executed. The keys are those of the height's transactions,
+// and may be nil on a node that never forwards.
+func (m *Mempool) Commit(height int64, keys iter.Seq[Key], commit func() error) error {
+	m.admission <- struct{}{}
+	defer func() { <-m.admission }()
+	if err := commit(); err != nil {
+		return err
+	}
+	m.stale = true
+
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for m.first < m.unordered && m.batches[0].height <= height {
+		m.drop()
+	}
+	m.pass()
+	m.settle(keys)
+	return nil
+}
+
+// drop removes the first batch.
+func (m *Mempool) drop() {
+	b := m.batches[0]
+	for _, key := range b.keys {
+		m.pending.Delete(key)
+		if b.awaited > 0 && m.awaited[key] == b {
+			delete(m.awaited, key)
+		}
+	}
+	m.txs, m.bytes = m.txs-len(b.keys), m.bytes-b.txBytes
+	m.batches[0], m.batches, m.first = nil, m.batches[1:], m.first+1
+	m.unordered = max(m.unordered, m.first)
+	m.freed.Notify()
+}

@@ -1,0 +1,120 @@
+package mempool
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/eavid/eavid/internal/pb"
+)
+
+const trimInterval = time.Second
+
+// Run writes the journal until ctx ends or the disk fails. All that is accepted during one sync
+// shares the next, and so does the seal of a batch that is due.
+func (m *Mempool) Run(ctx context.Context) error {
+	err := m.run(ctx)
+	stopped := ErrStopped
+	if err != nil {
+		err = fmt.Errorf("the journal has failed; free up or repair the disk, then restart: %w", err)
+		stopped = err
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.stopped = stopped
+	m.receipt.finish(stopped)
+	return err
+}
+
+func (m *Mempool) run(ctx context.Context) error {
+	trim, due := time.NewTicker(trimInterval), time.NewTimer(0)
+	defer trim.Stop()
+	defer due.Stop()
+	for {
+		select {
+		case <-m.work:
+		case <-due.C:
+		case <-trim.C:
+			m.mu.Lock()
+			first := m.first
+			m.mu.Unlock()
+			if err := m.journal.Trim(first); err != nil {
+				return err
+			}
+		case <-ctx.Done():
+			return m.flush() // For broadcast_tx_async, which has not waited.
+		}
+		if wait := m.sealIfDue(time.Now()); wait > 0 {
+			due.Reset(wait)
+		}
+		if err := m.flush(); err != nil {
+			return err
+		}
+	}
+}
+
+// sealIfDue returns how long until the open batch is due, or 0 if no timer is needed. The delay
+// counts from the last seal, so a transaction that finds the lane quiet does not wait at all.
+func (m *Mempool) sealIfDue(now time.Time) time.Duration {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	b := m.open()
+	if b == nil || m.end()-m.unordered > uint64(max(m.cfg.MaxInFlight, 1)) {
+		return 0
+	}
+	if wait := m.lastSeal.Add(m.cfg.BatchDelay).Sub(now); wait > 0 {
+		return wait
+	}
+	m.seal(b, now)
+	return 0
+}
+
+func (m *Mempool) flush() error {
+	group, receipt, sealed := m.takeGroup()
+	if group == nil {
+		return nil
+	}
+	start := time.Now()
+	if err := m.journal.Write(group); err != nil {
+		receipt.finish(fmt.Errorf("the transaction could not be written: %w", err))
+		return err
+	}
+	m.mu.Lock()
+	m.durable = sealed
+	m.offeredDurably, _ = m.journal.Forwarded()
+	m.mu.Unlock()
+	receipt.finish(nil)
+	m.synced.Notify()
+	if m.cfg.Synced != nil {
+		m.cfg.Synced(time.Since(start))
+	}
+	return nil
+}
+
+// takeGroup returns what the journal lacks or nil, the receipt that waits for it, and the sequence
+// number below which all batches are then sealed on disk.
+func (m *Mempool) takeGroup() (*pb.JournalGroup, *Receipt, uint64) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	var pieces []pb.JournalGroup_Piece
+	for sequence := m.unwritten; sequence < m.end(); sequence++ {
+		b := m.batches[sequence-m.first]
+		if b.sealed || b.written < len(b.payload) {
+			pieces = append(pieces, pb.JournalGroup_Piece{Sequence: sequence, Sealed: b.sealed, Data: b.payload[b.written:]})
+		}
+		if b.written = len(b.payload); b.sealed {
+			m.unwritten++
+		}
+	}
+	group := &pb.JournalGroup{Pieces: pieces}
+	wroteOffered, wrotePassed := m.journal.Forwarded()
+	if passed := min(m.first, m.offered); m.offered > wroteOffered || passed > wrotePassed {
+		group.Offered, group.Passed = m.offered, passed
+	}
+	if len(pieces) == 0 && group.Offered == 0 {
+		return nil, nil, 0
+	}
+	receipt := m.receipt
+	m.receipt = newReceipt()
+	return group, receipt, m.unwritten
+}

@@ -1,0 +1,56 @@
+package mempool
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	cmtmempool "github.com/cometbft/cometbft/mempool"
+
+	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/internal/payload"
+)
+
+// takeTimeout bounds the wait for execution and for the app. The client sends the rest again.
+const takeTimeout = 3 * time.Second
+
+// The bytes of Reply.taken.
+const (
+	refused = 0
+	taken   = 1
+)
+
+// Take is a validator's dispersal.Config.OnForward. It admits as many of the transactions as it has
+// room for, like those of any client, and returns its verdicts once they are on disk.
+func (f *Forwarder) Take(ctx context.Context, request dispersal.Forwarded) ([]byte, error) {
+	txs, err := payload.Split(request.Payload)
+	if epoch := f.log.Tip().Epoch; err != nil || request.Status.Epoch != epoch.Number || !f.isMember(epoch) {
+		return nil, err
+	}
+	brief, cancel := context.WithTimeout(ctx, takeTimeout)
+	defer cancel()
+	// The sender leaves out what it has seen execute, and the app's CheckTx must know of that too.
+	if f.log.AwaitExecuted(brief, request.Status.Executed) != nil {
+		return nil, nil
+	}
+	var verdicts []byte
+	var last *Receipt
+	for _, tx := range txs {
+		if f.pool.halfFull() {
+			break
+		}
+		_, receipt, err := f.pool.Add(brief, tx)
+		if last = cmp.Or(receipt, last); receipt != nil || errors.Is(err, cmtmempool.ErrTxInCache) {
+			verdicts = append(verdicts, taken)
+		} else if err == nil || errors.As(err, &cmtmempool.ErrTxTooLarge{}) {
+			verdicts = append(verdicts, refused)
+		} else {
+			break
+		}
+	}
+	if last != nil {
+		err = last.Wait(ctx)
+	}
+	return verdicts, err
+}

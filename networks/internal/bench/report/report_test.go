@@ -1,0 +1,80 @@
+package report
+
+import (
+	"encoding/xml"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+	"gonum.org/v1/plot/plotter"
+
+	"github.com/eavid/eavid/networks/internal/bench"
+)
+
+func result(system string, validators int, rate, executed float64) bench.Result {
+	return bench.Result{
+		Setup:          bench.Setup{System: system, Scenario: bench.Healthy, Validators: validators, Senders: validators, Rate: rate},
+		ExecutedTxPerS: executed, LatencyP50MS: 100, LatencyP99MS: 200,
+	}
+}
+
+func results(system string) []bench.Result {
+	outage := result(system, 4, 10, 10)
+	outage.Scenario, outage.Costs = bench.Interrupted, &bench.Costs{PayloadBytes: 5}
+	outage.Outage = &bench.Outage{StoppedS: 1, RestartedS: 2, Storage: []bench.Sample{{}, {AtS: 3, DiskBytes: 2e6}}}
+	return []bench.Result{
+		result(system, 10, 0, 3000), result(system, 4, 0, 9000), result(system, 4, 400, 399), result(bench.Stock, 4, 0, 0), outage,
+	}
+}
+
+func TestChartsTakeOnlyComparableRuns(t *testing.T) {
+	all := charts(results("eavid"))
+	require.Len(t, all, 3)
+	require.Len(t, all[0].series, 1, "a logarithmic axis has no place for a run that executed nothing")
+	require.Equal(t, plotter.XYs{{X: 399, Y: 100}, {X: 9000, Y: 100}}, all[0].series[0].solid)
+	require.Equal(t, plotter.XYs{{X: 4, Y: 9000}, {X: 10, Y: 3000}}, all[1].series[0].solid)
+	require.Equal(t, plotter.XYs{{}, {X: 3, Y: 2}}, all[2].series[0].solid)
+
+	larger := result("eavid", 7, 0, 10)
+	larger.TxBytes = 1 << 16
+	require.Empty(t, charts([]bench.Result{result("eavid", 4, 0, 9000), larger}))
+}
+
+func TestFilesKeepTextAsText(t *testing.T) {
+	dir, want := t.TempDir(), results("<b>&")
+	want[0].Machine = "<b>"
+	require.NoError(t, WriteDir(dir, want))
+	page, err := os.ReadFile(filepath.Join(dir, PageFile))
+	require.NoError(t, err)
+	require.NotRegexp(t, "<b>|<script|<link|src=", string(page))
+	require.Contains(t, string(page), "&lt;b&gt;&amp;")
+	for _, name := range []string{"latency", "scaling", "storage"} {
+		svg, err := os.ReadFile(filepath.Join(dir, name+".svg"))
+		require.NoError(t, err)
+		require.NoError(t, xml.Unmarshal(svg, new(struct{})))
+		require.NotContains(t, string(svg), "NaN")
+		require.Contains(t, string(page), string(svg))
+	}
+
+	got, err := ReadJSON(filepath.Join(dir, "results.json"))
+	require.NoError(t, err)
+	require.Equal(t, want, got)
+	_, err = ReadJSON(filepath.Join(dir, PageFile))
+	require.ErrorContains(t, err, "is not the output of")
+}
+
+func TestTableLeavesOutWhatDoesNotApply(t *testing.T) {
+	var text strings.Builder
+	require.NoError(t, WriteText(&text, []bench.Result{result("eavid", 4, 0, 9000), result(bench.Stock, 4, 0, 2000)}))
+	require.Regexp(t, `Executed, tx/s +9,000 +2,000\n.*\n +over CometBFT's +4.50 +1.00\n`, text.String())
+	require.NotContains(t, text.String(), "Disk")
+}
+
+func TestTicksEncloseTheRange(t *testing.T) {
+	require.Equal(t, []float64{300, 1000, 3000, 10_000}, logTicks(399, 9000))
+	require.Equal(t, []float64{30, 100, 300}, logTicks(100, 100))
+	require.Equal(t, []float64{0, 5, 10, 15, 20}, linearTicks(17))
+	require.Greater(t, len(linearTicks(0)), 1)
+}

@@ -1,0 +1,138 @@
+package bench
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/eavid/eavid/blocks"
+	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/networks/internal/bench/validator"
+	"github.com/eavid/eavid/node"
+)
+
+// Stock is the name of unmodified CometBFT among the systems.
+const Stock = "cometbft"
+
+const (
+	// txFraming bounds what a block adds to a transaction.
+	txFraming = 16
+	// sustained is the share of its target rate that a run must reach to have kept up.
+	sustained = 0.95
+)
+
+type system struct {
+	name    string
+	mode    dispersal.Mode
+	stagger bool
+}
+
+var systems = []system{
+	{"eavid", blocks.DefaultParams().Dispersal, node.DefaultSettings().StaggeredSending},
+	{"lean", dispersal.Lean, false},
+	{"staggered", dispersal.Lean, true},
+	{"echo", dispersal.Echo, false},
+	{"avid", dispersal.Mode("avid"), false},
+	{Stock, blocks.DefaultParams().Dispersal, false}, // It ignores both.
+}
+
+// SystemNames returns the systems that can be run.
+func SystemNames() []string {
+	var names []string
+	for _, s := range systems {
+		names = append(names, s.name)
+	}
+	return names
+}
+
+func systemNamed(name string) system {
+	if i := slices.Index(SystemNames(), name); i >= 0 {
+		return systems[i]
+	}
+	return system{}
+}
+
+func (s system) params() blocks.Params {
+	params := blocks.DefaultParams()
+	params.Dispersal = s.mode
+	return params
+}
+
+func checkSystem(name string) error {
+	_, err := systemNamed(name).params().MarshalBinary()
+	return err
+}
+
+// configure changes what "eavid testnet" writes, for every system alike.
+func (s Setup) configure(cfg *node.Config) {
+	cfg.EAVID.StaggeredSending = systemNamed(s.System).stagger
+	cfg.CometBFT.ProxyApp, cfg.CometBFT.Instrumentation.Prometheus = s.App, false
+	if s.steady() == s.Validators && s.Scenario != Slow { // Every proposal is worth waiting for.
+		cfg.CometBFT.Consensus.TimeoutPropose = 20 * time.Second
+	}
+	// CometBFT polls for each pair of nodes, and here one machine pays for all pairs.
+	pairs := max(1, s.Validators*s.Validators/16)
+	cfg.CometBFT.Consensus.PeerGossipSleepDuration *= time.Duration(pairs)
+	cfg.CometBFT.P2P.FlushThrottleTimeout *= time.Duration(pairs)
+	if !s.Index {
+		cfg.CometBFT.TxIndex.Indexer = "null"
+	}
+}
+
+// tunings returns what to try a system with. That is a single nil for eAVID.
+func (p *Plan) tunings(s Setup) []*Tuning {
+	if s.System != Stock {
+		return []*Tuning{nil}
+	}
+	var tunings []*Tuning
+	for _, gossip := range p.Gossip {
+		for _, size := range p.BlockBytes {
+			tunings = append(tunings, &Tuning{Gossip: gossip == "on", BlockBytes: cmp.Or(size, s.fittingBlockBytes())})
+		}
+	}
+	return tunings
+}
+
+// fittingBlockBytes is large enough to hide the cost of voting, and small enough to reach all
+// validators within the time for a proposal.
+func (s Setup) fittingBlockBytes() int64 {
+	size := int64(8<<20) / int64(max(4, s.Validators))
+	if len(s.Bandwidths) > 0 {
+		size = min(size, slices.Min(s.Bandwidths)/2)
+	}
+	return max(size, int64(s.TxBytes)+txFraming)
+}
+
+// configure takes the brakes off stock CometBFT. It keeps the short waits that eAVID's has.
+func (t *Tuning) configure(s Setup, cfg *node.Config) *validator.Stock {
+	const unlimited = 1 << 40
+	comet := cfg.CometBFT
+	comet.P2P.SendRate, comet.P2P.RecvRate, comet.P2P.MaxPacketMsgPayloadSize = unlimited, unlimited, 64<<10
+	comet.Mempool.Size, comet.Mempool.MaxTxsBytes = 1<<30, unlimited
+	comet.Mempool.Broadcast, comet.Mempool.Recheck, comet.Mempool.CacheSize = t.Gossip, false, 0
+	stock := &validator.Stock{BlockBytes: t.BlockBytes, MempoolBytes: 2 * t.BlockBytes, Refuse: s.Submit == JSONRPC}
+	if t.Gossip {
+		// Blocks queue behind gossip on the links, so a deep mempool stalls consensus. The cache
+		// must outlast the copies under way, or they execute again.
+		stock.MempoolBytes, comet.Mempool.CacheSize = t.BlockBytes/2, 100_000
+	}
+	return stock
+}
+
+// best returns the run with the lowest median latency of those that kept up with the target rate,
+// and else the fastest.
+func best(runs []Result) Result {
+	keptUp := func(r Result) bool { return r.Rate > 0 && r.ExecutedTxPerS >= sustained*r.Rate }
+	winner := slices.MaxFunc(runs, func(a, b Result) int { return cmp.Compare(a.ExecutedTxPerS, b.ExecutedTxPerS) })
+	var tried []Trial
+	for _, r := range runs {
+		if keptUp(r) && r.LatencyP50MS < winner.LatencyP50MS {
+			winner = r
+		}
+		if r.CometBFT != nil {
+			tried = append(tried, Trial{*r.CometBFT, r.ExecutedTxPerS, r.LatencyP50MS})
+		}
+	}
+	winner.Tried = tried
+	return winner
+}

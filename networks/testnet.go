@@ -1,0 +1,64 @@
+// Package networks is the commands that run many nodes, for a root command that has the flag --home.
+//
+// The folders beside it are the demo, the soak run, the footprint measurement, the Compose testnet and
+// the end-to-end tests.
+package networks
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/eavid/eavid/blocks"
+	"github.com/eavid/eavid/codec"
+	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/networks/internal/testnet"
+)
+
+// TestnetCommand returns "eavid testnet".
+func TestnetCommand() *cobra.Command {
+	spec := testnet.Spec{Params: blocks.DefaultParams()}
+	var validators int
+	var mode string
+	cmd := &cobra.Command{
+		Use:   "testnet",
+		Short: "Write the home folders of a chain, on 127.0.0.1 or on several hosts",
+		Long: "Writes HOME/node0, HOME/node1 and so on. Node i listens on base-port + 10i:\n" +
+			"+0 for p2p, +1 for RPC, +4 for metrics, +5 for dispersal and +6 for gRPC.",
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if spec.Dir, err = cmd.Flags().GetString("home"); err != nil {
+				return err
+			}
+			if spec.Hosts != nil && !cmd.Flags().Changed("validators") {
+				validators = len(spec.Hosts)
+			}
+			switch {
+			case validators < 1 || validators > codec.MaxValidators:
+				return fmt.Errorf("--validators is %d: need 1 to %d", validators, codec.MaxValidators)
+			case spec.Powers == nil:
+				spec.Powers = slices.Repeat([]int64{1}, validators)
+			case cmd.Flags().Changed("validators") && len(spec.Powers) != validators:
+				return fmt.Errorf("--power has %d entries for %d validators", len(spec.Powers), validators)
+			}
+			spec.Params.Dispersal = dispersal.Mode(mode)
+			if err := spec.Write(); err != nil {
+				return err
+			}
+			out := cmd.OutOrStdout()
+			_, err = fmt.Fprintf(out, "Wrote %d home folders. Start each node in a terminal, or on a host, of its own:\n", len(spec.Powers))
+			for i := 0; i < len(spec.Powers) && err == nil; i++ {
+				_, err = fmt.Fprintf(out, "  eavid start --home %s    # RPC on http://%s\n",
+					spec.Home(i), spec.Address(i, testnet.PortRPC))
+			}
+			return err
+		},
+	}
+	cmd.Flags().IntVar(&validators, "validators", 4, "how many validators")
+	cmd.Flags().IntVar(&spec.BasePort, "base-port", 26656, "the first port of node0")
+	cmd.Flags().StringVar(&mode, "dispersal", string(dispersal.Lean), "the dispersal protocol: lean or echo")
+	cmd.Flags().Int64SliceVar(&spec.Powers, "power", nil, "each node's voting power, such as 10,3,2,1; 0 makes a full node (default equal)")
+	cmd.Flags().StringSliceVar(&spec.Hosts, "hosts", nil, "each validator's host; all then use the ports of node0")
+	return cmd
+}

@@ -1,0 +1,109 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	abcitypes "github.com/cometbft/cometbft/abci/types"
+	ctypes "github.com/cometbft/cometbft/rpc/core/types"
+	rpctypes "github.com/cometbft/cometbft/rpc/jsonrpc/types"
+	"github.com/cometbft/cometbft/types"
+
+	"github.com/eavid/eavid/abci"
+	"github.com/eavid/eavid/mempool"
+)
+
+// admit returns once the app has answered and, if durable is set, the transaction is on disk.
+func (s *Service) admit(ctx context.Context, tx types.Tx, durable bool) (*abcitypes.ResponseCheckTx, error) {
+	response, receipt, err := s.App.Mempool().Add(ctx, tx)
+	if errors.Is(err, context.DeadlineExceeded) {
+		return nil, fmt.Errorf("not accepted: the app was busy for %s", s.Env.Config.TimeoutBroadcastTxCommit)
+	}
+	if receipt == nil || !durable {
+		return response, err
+	}
+	if err := receipt.Wait(ctx); err != nil {
+		return nil, fmt.Errorf("not confirmed on disk, so it may or may not execute: %w", err)
+	}
+	return response, err
+}
+
+func (s *Service) broadcast(request *rpctypes.Context, tx types.Tx, durable bool) (*ctypes.ResultBroadcastTx, error) {
+	ctx, cancel := s.bounded(request)
+	defer cancel()
+	r, err := s.admit(ctx, tx, durable)
+	if err != nil {
+		return nil, err
+	}
+	return &ctypes.ResultBroadcastTx{Code: r.Code, Data: r.Data, Log: r.Log, Codespace: r.Codespace, Hash: tx.Hash()}, nil
+}
+
+func (s *Service) broadcastTxAsync(request *rpctypes.Context, tx types.Tx) (*ctypes.ResultBroadcastTx, error) {
+	return s.broadcast(request, tx, false)
+}
+
+func (s *Service) broadcastTxSync(request *rpctypes.Context, tx types.Tx) (*ctypes.ResultBroadcastTx, error) {
+	return s.broadcast(request, tx, true)
+}
+
+func (s *Service) broadcastTxCommit(request *rpctypes.Context, tx types.Tx) (*ctypes.ResultBroadcastTxCommit, error) {
+	ctx, cancel := s.bounded(request)
+	defer cancel()
+	wait, stop := s.App.Watch(tx) // First, or a copy sent elsewhere could slip past.
+	defer stop()
+	response, err := s.admit(ctx, tx, true)
+	if err != nil {
+		return nil, err
+	}
+	result := &ctypes.ResultBroadcastTxCommit{CheckTx: *response, Hash: tx.Hash()}
+	if !response.IsOK() {
+		return result, nil
+	}
+	outcome, err := wait(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("timed out waiting for tx to be included in a block: %X is accepted and will "+
+			"execute, so look it up with tx (rpc.timeout_broadcast_tx_commit is %s)",
+			result.Hash, s.Env.Config.TimeoutBroadcastTxCommit)
+	}
+	result.TxResult, result.Height = outcome.Result, outcome.Height
+	return result, nil
+}
+
+func (s *Service) checkTx(request *rpctypes.Context, tx types.Tx) (*ctypes.ResultCheckTx, error) {
+	ctx, cancel := s.bounded(request)
+	defer cancel()
+	response, err := s.App.Mempool().Check(ctx, tx)
+	if err != nil {
+		return nil, err
+	}
+	return &ctypes.ResultCheckTx{ResponseCheckTx: *response}, nil
+}
+
+func (s *Service) unconfirmedTxs(request *rpctypes.Context, limit *int) (*ctypes.ResultUnconfirmedTxs, error) {
+	ctx, cancel := s.bounded(request)
+	defer cancel()
+	settle, err := s.answers.reserve(ctx, request)
+	if err != nil {
+		return nil, err
+	}
+	result, size := unconfirmed(s.App.Mempool()), 0
+	defer func() { settle(size) }()
+	for _, tx := range s.App.Mempool().Txs(pageSize(limit)) {
+		if size += len(tx); size > abci.MaxPageBytes && len(result.Txs) > 0 {
+			break
+		}
+		result.Txs = append(result.Txs, tx)
+	}
+	result.Count = len(result.Txs)
+	return result, nil
+}
+
+func (s *Service) numUnconfirmedTxs(*rpctypes.Context) (*ctypes.ResultUnconfirmedTxs, error) {
+	return unconfirmed(s.App.Mempool()), nil
+}
+
+func unconfirmed(m *mempool.Mempool) *ctypes.ResultUnconfirmedTxs {
+	txs, bytes := m.Size()
+	return &ctypes.ResultUnconfirmedTxs{Count: txs, Total: txs, TotalBytes: bytes}
+}

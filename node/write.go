@@ -1,0 +1,65 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/cometbft/cometbft/config"
+)
+
+const configSection = `
+#######################################################
+###           eAVID Configuration Options           ###
+#######################################################
+# These are for this node alone. The chain-wide ones are in genesis.json.
+[eavid]
+
+# Where to accept dispersal links from other validators.
+laddr = %q
+
+# The host:port at which they reach this node. If empty, laddr; or, if that names
+# no host, its port on the host of p2p.external_address.
+external_address = %q
+
+# Where to take transactions in bulk, over gRPC with no TLS. Empty turns it off.
+grpc_laddr = %q
+
+# In lean mode, send spare fragments only when a validator does not answer.
+# This halves the upload while all are healthy.
+staggered_sending = %t
+
+# A batch is sealed at this size. A larger transaction makes a batch of its own.
+batch_bytes = %d
+
+# The least time between batches that are not full.
+batch_delay = %q
+
+# Memory for fragments and payloads that wait to be executed.
+cache_bytes = %d
+
+# What all nodes that are no validators together get from this one. Each needs up
+# to two connections, and 0 turns them all away. Validators are not counted.
+full_node_connections = %d
+full_node_bytes_per_second = %d
+
+# Whether the app keeps no state, so that a restart need not replay it.
+# The built-in noop app always counts as such.
+stateless_app = %t
+`
+
+// Write saves the settings as config/config.toml in their home folder.
+func (c *Config) Write() error {
+	path := filepath.Join(c.CometBFT.RootDir, config.DefaultConfigDir, config.DefaultConfigFileName)
+	config.WriteConfigFile(path, c.CometBFT)
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_APPEND, 0)
+	if err != nil {
+		return err
+	}
+	s := c.EAVID
+	_, err = fmt.Fprintf(file, configSection,
+		s.ListenAddress, s.ExternalAddress, s.GRPCListenAddress, s.StaggeredSending, s.BatchBytes, s.BatchDelay, s.CacheBytes,
+		s.FullNodeConnections, s.FullNodeBytesPerSecond, s.StatelessApp)
+	return errors.Join(err, file.Close())
+}
