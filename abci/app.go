@@ -25,6 +25,7 @@ import (
 	"github.com/eavid/eavid/abci/internal/ledger"
 	"github.com/eavid/eavid/abci/internal/snapshot"
 	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/internal/pb"
 	"github.com/eavid/eavid/mempool"
 )
 
@@ -38,7 +39,8 @@ type App struct {
 	logger log.Logger
 
 	// Set by Open.
-	user struct {
+	firstParams pb.Params
+	user        struct {
 		consensus, mempool, query, snapshot *appconn.Conn
 		info                                *abcitypes.ResponseInfo
 		initialised                         bool // It has had InitChain since info.
@@ -49,6 +51,7 @@ type App struct {
 	mempool    *mempool.Mempool
 	consensus  *consensus.App
 	snapshots  *snapshot.Snapshots
+	limiting   sync.Mutex // See limitMempool.
 	// Set by Start.
 	executor  *executor.Executor
 	dispersal *dispersal.Node
@@ -78,7 +81,8 @@ func (a *App) Signer(signer types.PrivValidator) types.PrivValidator {
 // Queries returns the connection for Info and Query of the user's app.
 func (a *App) Queries() proxy.AppConnQuery { return a.user.query }
 
-// Mempool returns where clients' transactions go. Leave its batches to the App.
+// Mempool returns where clients' transactions go. It takes them from Start on. Leave its
+// batches and its limits to the App.
 func (a *App) Mempool() *mempool.Mempool { return a.mempool }
 
 // Dispersal returns the node's fragments and links, for reading. It is nil before Start.

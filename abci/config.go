@@ -19,6 +19,9 @@ import (
 	"github.com/eavid/eavid/internal/chainstate"
 )
 
+// DefaultUpgradeGrace is what a zero Config.UpgradeGrace stands for.
+const DefaultUpgradeGrace = 24 * time.Hour
+
 // Config describes one node.
 type Config struct {
 	// CometBFT is the node's configuration. Its folders, its mempool limits, its choice of an index,
@@ -34,14 +37,22 @@ type Config struct {
 
 	// Validator is the address of the node's validator key, whether or not that is in the committee.
 	Validator crypto.Address
-	// Dispersal needs the node's Key and its Listener, which the App closes. Stagger, CacheBytes and the
-	// allowance of guests apply too, and the App sets the rest.
+	// Dispersal needs the node's Key and its Listener, which the App closes. Stagger, CacheBytes, the
+	// allowance of guests and the archives apply too, and the App sets the rest. An Archive deletes nothing.
 	Dispersal dispersal.Config
 	// Address is the host:port at which other nodes reach that listener. It defaults to its own.
 	Address string
 	// BatchBytes and BatchDelay are as in mempool.Config. BatchBytes defaults to the chain's limit.
 	BatchBytes int
 	BatchDelay time.Duration
+
+	// MaxProtocolVersion, if set, keeps the validator from saying that it is ready for any later one.
+	// UpgradeGrace is how long it waits for the rest once over 5/6 of the stake are ready.
+	MaxProtocolVersion uint32
+	UpgradeGrace       time.Duration
+	// RetainHeights, if set, is how many heights of blocks and results the node keeps. It keeps its
+	// fragments for as long too, or for as long as the chain demands if that is longer.
+	RetainHeights int64
 
 	// OnExecuted, if set, gets each height once the app has first committed it. OnStage, if set, hears
 	// how long each pass through a stage has taken. Neither may block.
@@ -80,6 +91,8 @@ func (c *Config) complete() error {
 	}
 	c.Address = cmp.Or(c.Address, c.Dispersal.Listener.Addr().String())
 	c.BatchBytes = cmp.Or(c.BatchBytes, math.MaxInt)
+	c.MaxProtocolVersion = min(cmp.Or(c.MaxProtocolVersion, math.MaxUint32), blocks.NewestVersion())
+	c.UpgradeGrace = cmp.Or(c.UpgradeGrace, DefaultUpgradeGrace)
 	if c.OnExecuted == nil {
 		c.OnExecuted = func(Executed) {}
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/eavid/eavid/codec"
 	"github.com/eavid/eavid/dispersal"
 	"github.com/eavid/eavid/mempool"
 )
@@ -25,8 +26,9 @@ func (a *App) feedLane(ctx context.Context) error {
 		})
 		if open {
 			err := a.feedGeneration(generationCtx, dispersal.BatchID(lane))
-			// While the blocks are replayed after a reset, the fragments are of a later epoch than the lane.
-			if generationCtx.Err() == nil && !over() && !errors.Is(err, dispersal.ErrNotMember) {
+			// While the blocks are replayed after a reset, the fragments and the journal may be of a later epoch.
+			replaying := errors.Is(err, dispersal.ErrNotMember) || errors.Is(err, codec.ErrTooLarge)
+			if generationCtx.Err() == nil && !over() && !replaying {
 				cancel()
 				return err
 			}

@@ -33,7 +33,11 @@ func (l *dispersalLog) Tip() dispersal.Tip {
 		state := chain.State()
 		last = &chainTip{chain: chain, Tip: dispersal.Tip{
 			Position: uint64(chain.Height()), Retained: uint64(chain.RetainedHeight()),
-			Epoch: epochOf(chain.Roster(), pb.Epoch{Committee: state.Committee, Lanes: state.Ordering.Lanes}),
+			Epoch: epochOf(chain.Roster(), chain.EpochRecord()),
+			Limits: dispersal.Limits{
+				MaxPayloadBytes: int(chain.LargestBatchBytes()),
+				WindowBatches:   int(state.Params.LaneWindowBatches), WindowBytes: state.Params.LaneWindowBytes,
+			},
 		}}
 		for member := range state.Ordering.Lanes {
 			last.Next = append(last.Next, dispersal.BatchID(chain.Next(member)))

@@ -16,8 +16,6 @@ import (
 	"github.com/eavid/eavid/abci/internal/snapshot"
 	"github.com/eavid/eavid/internal/chainstate"
 	"github.com/eavid/eavid/internal/disk"
-	"github.com/eavid/eavid/internal/payload"
-	"github.com/eavid/eavid/internal/pb"
 	"github.com/eavid/eavid/mempool"
 )
 
@@ -48,8 +46,8 @@ func Open(ctx context.Context, cfg Config) (*App, error) {
 	return a, nil
 }
 
-func (a *App) open(ctx context.Context) error {
-	if _, err := a.cfg.Params.MarshalBinary(); err != nil {
+func (a *App) open(ctx context.Context) (err error) {
+	if a.firstParams, err = paramsMessage(a.cfg.Params); err != nil {
 		return err
 	}
 	if err := a.connect(ctx); err != nil {
@@ -84,19 +82,17 @@ func (a *App) openStores() (err error) {
 		return fmt.Errorf("the app is at height %d, but this node's chain at %d: reset the app's state, "+
 			"and the node will replay it", height, a.ledger.Height())
 	}
-	if a.results, err = executor.OpenResults(disk.OS(), cfg.dir("results"), int(cfg.Params.DuplicateWindowTxs)); err != nil {
+	if a.results, err = executor.OpenResults(disk.OS(), cfg.dir("results")); err != nil {
 		return err
 	}
 	a.closers = append(a.closers, a.results.Close)
 	limits := cfg.CometBFT.Mempool
 	a.mempool, err = mempool.Open(mempool.Config{
 		Dir:         cfg.dir("journal"),
-		MaxTxBytes:  min(limits.MaxTxBytes, payload.MaxTxBytes(int(cfg.Params.MaxBatchBytes))),
 		MaxTxs:      limits.Size,
 		MaxBytes:    limits.MaxTxsBytes,
-		BatchBytes:  min(cfg.BatchBytes, int(cfg.Params.MaxBatchBytes)),
+		BatchBytes:  cfg.BatchBytes, // Start sets the limits, once the chain is known.
 		BatchDelay:  cfg.BatchDelay,
-		MaxInFlight: min(smallBatchesInFlight, int(cfg.Params.LaneWindowBatches/2)),
 		StreamDelay: streamDelay,
 		CheckTx:     a.user.mempool.CheckTx,
 		Recheck:     limits.Recheck,
@@ -126,25 +122,19 @@ func (a *App) buildConsensus() (err error) {
 			a.user.initialised = true
 			return a.user.consensus.InitChain(ctx, req)
 		},
-		Results:      a.results,
-		IdleInterval: min(idleInterval, cfg.CometBFT.Consensus.TimeoutPropose/2),
-		Fail:         a.fail,
-		Logger:       a.logger,
+		Results:       a.results,
+		MaxVersion:    cfg.MaxProtocolVersion,
+		Grace:         cfg.UpgradeGrace,
+		ParamsChanged: a.limitMempool,
+		IdleInterval:  min(idleInterval, cfg.CometBFT.Consensus.TimeoutPropose/2),
+		Fail:          a.fail,
+		Logger:        a.logger,
 	})
 	if err != nil {
 		return err
 	}
-	var params pb.Params
-	if err := params.Unmarshal(a.encodedParams()); err != nil {
-		return err
-	}
 	a.snapshots = snapshot.New(snapshot.Config{
-		App: a.user.snapshot, Ledger: a.ledger, Results: a.results, Params: params, Fail: a.fail, Logger: a.logger,
+		App: a.user.snapshot, Ledger: a.ledger, Results: a.results, Params: a.firstParams, Fail: a.fail, Logger: a.logger,
 	})
 	return nil
-}
-
-func (a *App) encodedParams() []byte {
-	encoded, _ := a.cfg.Params.MarshalBinary() // Open has tried it.
-	return encoded
 }

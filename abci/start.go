@@ -25,6 +25,7 @@ func (a *App) Start(ctx context.Context) error {
 	if err := a.awaitSnapshot(ctx); err != nil {
 		return err
 	}
+	a.limitMempool()
 	if err := a.buildExecutor(ctx); err != nil {
 		return err
 	}
@@ -46,11 +47,14 @@ func (a *App) Start(ctx context.Context) error {
 	a.spawn(func(ctx context.Context) error {
 		return backfill.Run(ctx, backfill.Config{Ledger: a.ledger, Address: a.cfg.Validator, Ask: a.dispersal.History, Logger: a.logger})
 	})
-	a.spawn(func(ctx context.Context) error {
-		return retention.Run(ctx, retention.Config{
-			Ledger: a.ledger, Fragments: fragments{a.dispersal}, Executed: a.executor.Height, ExpireResults: a.executor.Expire,
+	if !a.cfg.Dispersal.Archive {
+		a.spawn(func(ctx context.Context) error {
+			return retention.Run(ctx, retention.Config{
+				Ledger: a.ledger, Fragments: fragments{a.dispersal}, Executed: a.executor.Height, ExpireResults: a.executor.Expire,
+				Heights: a.cfg.RetainHeights, AppRetains: a.executor.RetainHeight,
+			})
 		})
-	})
+	}
 	return nil
 }
 
@@ -98,12 +102,12 @@ func (a *App) observe(stage Stage, start time.Time) { a.cfg.OnStage(stage, time.
 func (a *App) openDispersal(log dispersal.Log, forwarder *mempool.Forwarder, logger *slog.Logger) (err error) {
 	given, params := a.cfg.Dispersal, a.cfg.Params
 	a.dispersal, err = dispersal.Open(dispersal.Config{
-		Network: a.cfg.ChainID, Origin: a.encodedParams(), Log: log, ID: a.cfg.Validator, Dir: a.cfg.dir("fragments"),
-		Mode: params.Dispersal, MaxPayloadBytes: int(params.MaxBatchBytes),
-		WindowBatches: int(params.LaneWindowBatches), WindowBytes: params.LaneWindowBytes,
+		Network: a.cfg.ChainID, Origin: pb.Encode(&a.firstParams), Log: log, ID: a.cfg.Validator, Dir: a.cfg.dir("fragments"),
+		Mode: params.Dispersal,
 
 		Key: given.Key, Listener: given.Listener, CacheBytes: given.CacheBytes, Stagger: given.Stagger && params.Dispersal == dispersal.Lean,
 		GuestConnections: given.GuestConnections, GuestBytesPerSecond: given.GuestBytesPerSecond,
+		Archive: given.Archive, Archives: given.Archives,
 
 		OnIntroduction: a.consensus.Introduced,
 		OnForward:      forwarder.Take,

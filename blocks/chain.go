@@ -116,7 +116,7 @@ func (c *Chain) AppHash() []byte { return c.inner().AppHash() }
 // Origin returns a digest of the parameters, the validators and the app's hash at genesis.
 func (c *Chain) Origin() [32]byte { return c.state().Info.Origin }
 
-// Params returns the chain-wide parameters.
+// Params returns the chain-wide parameters, with the protocol version.
 func (c *Chain) Params() Params { return paramsOf(c.state().Params) }
 
 // Checkpoint returns the last execution that the validators have agreed on.

@@ -10,12 +10,14 @@ import (
 	"strings"
 
 	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/internal/chainstate"
 	"github.com/eavid/eavid/internal/pb"
 )
 
 // Params are the chain-wide parameters. As JSON they are the section "eavid" of a genesis file, whose
 // keys docs/configuration.md explains. Start from [DefaultParams].
 type Params struct {
+	ProtocolVersion       uint32
 	Dispersal             dispersal.Mode
 	MaxBatchBytes         int64
 	LaneWindowBatches     int64
@@ -28,10 +30,17 @@ type Params struct {
 	RetainHeights         int64
 }
 
-// DefaultParams stand for the keys that a file leaves out. The app hash commits to the parameters,
-// so these are part of the format and can never change.
+// NewestVersion returns the highest protocol version that this release runs. It runs all below it too.
+func NewestVersion() uint32 { return chainstate.NewestVersion }
+
+// ErrNewerVersion means that a chain needs a protocol version that this release does not have.
+var ErrNewerVersion = chainstate.ErrNewerVersion
+
+// DefaultParams returns those of a new chain. But for the version, they also stand for the keys that a
+// genesis file leaves out. The app hash commits to them, so they can never change.
 func DefaultParams() Params {
 	return Params{
+		ProtocolVersion:       NewestVersion(),
 		Dispersal:             dispersal.Lean,
 		MaxBatchBytes:         4<<20 + 1024,
 		LaneWindowBatches:     64,
@@ -52,6 +61,7 @@ type field struct {
 
 func (p *Params) fields() []field {
 	return []field{
+		{"protocol_version", (*version)(&p.ProtocolVersion)},
 		{"dispersal", &p.Dispersal},
 		{"max_batch_bytes", (*number)(&p.MaxBatchBytes)},
 		{"lane_window_batches", (*number)(&p.LaneWindowBatches)},
@@ -65,10 +75,13 @@ func (p *Params) fields() []field {
 	}
 }
 
-// MarshalJSON implements json.Marshaler. As in CometBFT, numbers are quoted.
+// MarshalJSON implements json.Marshaler. As in CometBFT, 64-bit numbers are quoted. Version 1 is not named.
 func (p Params) MarshalJSON() ([]byte, error) {
 	var members [][]byte
 	for _, f := range p.fields() {
+		if f.value == any((*version)(&p.ProtocolVersion)) && p.ProtocolVersion == 1 {
+			continue // The release that has only version 1 would refuse the key.
+		}
 		value, err := json.Marshal(f.value)
 		if err != nil {
 			return nil, err
@@ -79,13 +92,22 @@ func (p Params) MarshalJSON() ([]byte, error) {
 }
 
 // UnmarshalJSON sets the parameters that an object names, and refuses any other key. Numbers may be
-// quoted or not.
+// quoted or not. Zero Params take version 1, unless the object names another.
 func (p *Params) UnmarshalJSON(data []byte) error {
 	var members map[string]json.RawMessage
 	if err := json.Unmarshal(data, &members); err != nil {
 		return err
 	}
+	p.ProtocolVersion = max(p.ProtocolVersion, 1)
 	fields := p.fields()
+	if text, ok := members[fields[0].key]; ok { // First, since a later version may have other keys.
+		if err := json.Unmarshal(text, fields[0].value); err != nil {
+			return fmt.Errorf("%s: %w", fields[0].key, err)
+		}
+		if err := chainstate.CheckVersion(p.ProtocolVersion); err != nil {
+			return err
+		}
+	}
 	for _, key := range slices.Sorted(maps.Keys(members)) {
 		i := slices.IndexFunc(fields, func(f field) bool { return strings.EqualFold(f.key, key) })
 		if i < 0 {
@@ -113,21 +135,31 @@ func (p Params) message() (pb.Params, error) {
 	if err != nil {
 		return pb.Params{}, fmt.Errorf("dispersal is %w", err)
 	}
+	if p.ProtocolVersion < 1 {
+		return pb.Params{}, fmt.Errorf("protocol_version is 0: need 1 to %d", NewestVersion())
+	}
+	if err := chainstate.CheckVersion(p.ProtocolVersion); err != nil {
+		return pb.Params{}, err
+	}
 	// To the dispersal layer, a zero would mean its default.
 	if p.LaneWindowBatches < 1 || p.LaneWindowBytes < 1 {
 		return pb.Params{}, fmt.Errorf("lane_window_batches is %d and lane_window_bytes is %d: both must be positive",
 			p.LaneWindowBatches, p.LaneWindowBytes)
 	}
-	return pb.Params{
+	m := pb.Params{
 		Mode: mode, MaxBatchBytes: p.MaxBatchBytes, LaneWindowBatches: p.LaneWindowBatches, LaneWindowBytes: p.LaneWindowBytes,
 		MaxBlockPayloadBytes: p.MaxBlockPayloadBytes, MaxBacklogBytes: p.MaxBacklogBytes, DuplicateWindowTxs: p.DuplicateWindowTxs,
 		ProcessProposal: p.ProcessProposal, UpdateIntervalHeights: p.UpdateIntervalHeights, RetainHeights: p.RetainHeights,
-	}, nil
+	}
+	if p.ProtocolVersion > 1 {
+		m.ProtocolVersion = p.ProtocolVersion
+	}
+	return m, nil
 }
 
 func paramsOf(m pb.Params) Params {
 	return Params{
-		Dispersal: dispersal.Mode(m.Mode.Name()), MaxBatchBytes: m.MaxBatchBytes, LaneWindowBatches: m.LaneWindowBatches,
+		ProtocolVersion: m.Version(), Dispersal: dispersal.Mode(m.Mode.Name()), MaxBatchBytes: m.MaxBatchBytes, LaneWindowBatches: m.LaneWindowBatches,
 		LaneWindowBytes: m.LaneWindowBytes, MaxBlockPayloadBytes: m.MaxBlockPayloadBytes, MaxBacklogBytes: m.MaxBacklogBytes,
 		DuplicateWindowTxs: m.DuplicateWindowTxs, ProcessProposal: m.ProcessProposal,
 		UpdateIntervalHeights: m.UpdateIntervalHeights, RetainHeights: m.RetainHeights,
@@ -145,5 +177,17 @@ func (n *number) UnmarshalJSON(data []byte) error {
 		return fmt.Errorf("%s is not a whole number", data)
 	}
 	*n = number(value)
+	return nil
+}
+
+// version is written without quotes, and read with or without them.
+type version uint32
+
+func (v *version) UnmarshalJSON(data []byte) error {
+	value, err := strconv.ParseUint(strings.Trim(string(data), `"`), 10, 32)
+	if err != nil {
+		return fmt.Errorf("%s is not a version number", data)
+	}
+	*v = version(value)
 	return nil
 }

@@ -118,3 +118,10 @@ func (c *Client) Fragments(ctx context.Context, root []byte) (*Fragments, error)
 func (c *Client) Checkpoint(ctx context.Context) (*Checkpoint, error) {
 	return call[Checkpoint](ctx, c, "da_checkpoint", map[string]any{})
 }
+
+// ChainParams returns the chain-wide parameters, and the votes on them. A change, if it is not empty, is a
+// JSON object with some of the keys in the genesis file. The node then checks that the validators could
+// vote it in, and returns the outcome too. It casts no vote.
+func (c *Client) ChainParams(ctx context.Context, change string) (*ChainParams, error) {
+	return call[ChainParams](ctx, c, "da_params", map[string]any{"change": change})
+}

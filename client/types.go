@@ -4,6 +4,8 @@ import (
 	abci "github.com/cometbft/cometbft/abci/types"
 	cmtbytes "github.com/cometbft/cometbft/libs/bytes"
 	"github.com/cometbft/cometbft/types"
+
+	"github.com/eavid/eavid/blocks"
 )
 
 // DAStatus is the result of da_status.
@@ -42,7 +44,8 @@ type DAStatus struct {
 	// Subscribers is the clients with a subscription to transactions or blocks.
 	Subscribers int64 `json:"subscribers"`
 
-	// Epoch counts the changes of the committee, and IsValidator says whether this node is in it.
+	// Epoch counts the changes of the committee, the parameters and the protocol version. IsValidator says
+	// whether this node is in the committee.
 	Epoch       uint64 `json:"epoch"`
 	IsValidator bool   `json:"is_validator"`
 	// ShortOfHolders says that some validator has LacksCustody set. MaySwitchOff says that this node is no
@@ -50,6 +53,11 @@ type DAStatus struct {
 	ShortOfHolders bool `json:"short_of_holders"`
 	MaySwitchOff   bool `json:"may_switch_off"`
 
+	// ProtocolVersion is the chain's, and NewestProtocolVersion the highest that this node's release has.
+	ProtocolVersion       uint32 `json:"protocol_version"`
+	NewestProtocolVersion uint32 `json:"newest_protocol_version"`
+	// Archive says that this node keeps and serves all payloads.
+	Archive bool `json:"archive"`
 	// Validators is the committee, by lane.
 	Validators []ValidatorStatus `json:"validators"`
 }
@@ -73,6 +81,26 @@ type ValidatorStatus struct {
 	// These count the messages on that link, in this epoch.
 	SentBytes     int64 `json:"sent_bytes"`
 	ReceivedBytes int64 `json:"received_bytes"`
+	// ReadyFor is the highest protocol version that it has said that it is ready for, and at least the chain's.
+	ReadyFor uint32 `json:"ready_for"`
+}
+
+// ChainParams is the result of da_params.
+type ChainParams struct {
+	// Params are the chain's now.
+	Params blocks.Params `json:"params"`
+	// Changed is Params with the change that was asked about, if any.
+	Changed *blocks.Params `json:"changed,omitempty"`
+	// Votes are by falling stake. One that has over 2/3 of TotalStake changes the parameters.
+	Votes      []ParamsVote `json:"votes"`
+	TotalStake int64        `json:"total_stake"`
+}
+
+// ParamsVote is the validators that vote for the same parameters.
+type ParamsVote struct {
+	Params     blocks.Params       `json:"params"`
+	Stake      int64               `json:"stake"`
+	Validators []cmtbytes.HexBytes `json:"validators"`
 }
 
 // Stage is how far a transaction has come.

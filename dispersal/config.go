@@ -88,6 +88,12 @@ type Config struct {
 	OnForward func(context.Context, Forwarded) ([]byte, error)
 	OnHistory func(ctx context.Context, position uint64) ([][]byte, error)
 
+	// Archive has the node store enough of each batch that it retrieves to serve it alone, which is about
+	// the size of the payload. It does so too for the batches in the log that it has retrieved before.
+	Archive bool
+	// Archives are the host:port of such nodes. They are asked last, and need no trust.
+	Archives []string
+
 	disk disk.Disk // The real one, unless a test sets it.
 }
 

@@ -1,6 +1,7 @@
 package dispersal
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -62,7 +63,14 @@ func (n *Node) enter(ctx context.Context, tip Tip) error {
 		n.setRole(&role{epoch: tip.Epoch.Number})
 		return nil
 	}
-	return n.startEngine(n.cfg.machineConfig(tip.Epoch.Committee, tip.Epoch.Number, self))
+	cfg, limits, code := n.cfg.machineConfig(tip.Epoch.Committee, tip.Epoch.Number, self), n.limits(tip), tip.Epoch.Committee.Code()
+	cfg.MaxPayloadBytes, cfg.WindowBatches = limits.MaxPayloadBytes, limits.WindowBatches
+	cfg.WindowBytes = max(limits.WindowBytes, int64(code.K())*int64(code.FragmentSize(limits.MaxPayloadBytes)))
+	return n.startEngine(cfg)
+}
+
+func (n *Node) limits(tip Tip) Limits {
+	return cmp.Or(tip.Limits, Limits{MaxPayloadBytes: n.cfg.MaxPayloadBytes, WindowBatches: n.cfg.WindowBatches, WindowBytes: n.cfg.WindowBytes})
 }
 
 // neverOrdered returns those of some batches that no decision orders from a position to the end of its epoch.
@@ -203,28 +211,4 @@ func (n *Node) inEpoch(ctx context.Context, id BatchID, call func(*engine.Engine
 		err = fmt.Errorf("batch %s: %w with the end of its epoch", new(pb.BatchID(id)).Label(), ErrPassed)
 	}
 	return batchOf(batch), err
-}
-
-func (n *Node) retrieve(ctx context.Context, batch pb.Batch) ([]byte, error) {
-	if n.cfg.Log == nil {
-		return n.role.Load().engine.Retrieve(ctx, batch)
-	}
-	r, err := n.awaitRole(ctx, batch.Epoch)
-	if err != nil {
-		return nil, err
-	}
-	if r.epoch == batch.Epoch && r.engine != nil {
-		if payload, err := r.engine.Retrieve(ctx, batch); !errors.Is(err, errEpochOver) {
-			return payload, err
-		}
-		if _, err := n.awaitRole(ctx, batch.Epoch+1); err != nil {
-			return nil, err
-		}
-	}
-	var payload []byte
-	err = n.whileOpen(ctx, func(ctx context.Context) (err error) {
-		payload, err = n.handover.Fetch(ctx, batch)
-		return err
-	})
-	return payload, err
 }

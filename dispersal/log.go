@@ -36,6 +36,8 @@ type Tip struct {
 	// Next is the first unordered id of each member's lane. A new epoch gives each lane that is in use
 	// a generation above all of earlier epochs.
 	Next []BatchID
+	// Limits, if set, take the place of those in the Config.
+	Limits Limits
 	// Changed is closed by the next decision.
 	Changed <-chan struct{}
 
@@ -46,6 +48,14 @@ type Tip struct {
 	// Executed is the position up to which you have retrieved all that you need. A retrieval stores
 	// what this node has to, so the handover stays behind it, and downloads nothing twice.
 	Executed uint64
+}
+
+// Limits are as in [Config], and may change with the epoch. MaxPayloadBytes also bounds the batches of
+// earlier epochs, so it must never fall. A window always has room for the largest batch.
+type Limits struct {
+	MaxPayloadBytes int
+	WindowBatches   int
+	WindowBytes     int64
 }
 
 // Epoch is a committee and the decisions that it serves. Epochs are numbered from 0.

@@ -71,7 +71,8 @@ func (n *Node) start() error {
 	n.forwarding = handover.NewContacts(n.endpoint)
 	n.handover = handover.New(handover.Config{
 		Log: handoverLog{cfg.Log}, ID: cfg.ID, Key: ed25519.PublicKey(cfg.Key[ed25519.SeedSize:]), Store: n.store, Endpoint: n.endpoint,
-		Dispersing: func(epoch uint64) bool { return n.engineOf(epoch) != nil }, Retrieve: n.retrieve, Logger: cfg.Logger,
+		Dispersing: func(epoch uint64) bool { return n.engineOf(epoch) != nil }, Retrieve: n.retrieve,
+		Archive: cfg.Archive, Archives: cfg.Archives, Logger: cfg.Logger,
 	})
 	return n.enter(n.ctx, cfg.Log.Tip())
 }

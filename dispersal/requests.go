@@ -32,7 +32,7 @@ type Status struct {
 type Forwarded struct {
 	// Status is the sender's.
 	Status Status
-	// Payload is up to Config.MaxPayloadBytes.
+	// Payload is up to MaxPayloadBytes.
 	Payload []byte
 }
 
@@ -75,8 +75,10 @@ func (n *Node) request(ctx context.Context, peer Peer, request *pb.Request) (*pb
 
 func (n *Node) requestConfig() *transport.RequestConfig {
 	return &transport.RequestConfig{
-		MaxRequestBytes: n.cfg.MaxPayloadBytes + requestOverheadBytes,
-		MaxReplyBytes:   maxExpansion*n.cfg.MaxPayloadBytes + replyOverheadBytes,
+		MaxBytes: func() (request, reply int) {
+			payload := n.limits(n.cfg.Log.Tip()).MaxPayloadBytes
+			return payload + requestOverheadBytes, maxExpansion*payload + replyOverheadBytes
+		},
 		IsValidator: func(key ed25519.PublicKey) bool {
 			return slices.ContainsFunc(n.cfg.Log.Tip().Epoch.Members, func(m Member) bool { return key.Equal(m.Peer.Key) })
 		},

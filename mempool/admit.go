@@ -42,6 +42,13 @@ func (r *Receipt) Wait(ctx context.Context) error {
 // is nil for any other code. The errors for a limit or a duplicate are CometBFT's own. A duplicate
 // may come with a receipt: wait for it before you tell a client that it need not send it again.
 func (m *Mempool) Add(ctx context.Context, tx []byte) (*abci.ResponseCheckTx, *Receipt, error) {
+	return m.addUpTo(ctx, tx, m.MaxTxBytes())
+}
+
+func (m *Mempool) addUpTo(ctx context.Context, tx []byte, maxBytes int) (*abci.ResponseCheckTx, *Receipt, error) {
+	if err := checkSize(tx, maxBytes); err != nil {
+		return nil, nil, err
+	}
 	response, receipt, err := m.add(ctx, tx)
 	if errors.Is(err, cmtmempool.ErrTxInCache) {
 		m.mu.Lock()
@@ -52,9 +59,6 @@ func (m *Mempool) Add(ctx context.Context, tx []byte) (*abci.ResponseCheckTx, *R
 }
 
 func (m *Mempool) add(ctx context.Context, tx []byte) (*abci.ResponseCheckTx, *Receipt, error) {
-	if err := m.checkSize(tx); err != nil {
-		return nil, nil, err
-	}
 	key := payload.KeyOf(tx)
 	// Once without waiting, so that a busy app does not delay the refusal.
 	if err := m.checkRoom(key, len(tx)); err != nil {
@@ -93,15 +97,12 @@ func (m *Mempool) busy() bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.txs > 0 && (4*m.txs >= m.cfg.MaxTxs || 4*m.bytes >= m.cfg.MaxBytes ||
-		m.cfg.StreamDelay > 0 && m.bytes >= 2*int64(m.cfg.BatchBytes) && time.Since(m.batches[0].begun) > m.cfg.StreamDelay)
+		m.cfg.StreamDelay > 0 && m.bytes >= 2*int64(m.limits.Load().BatchBytes) && time.Since(m.batches[0].begun) > m.cfg.StreamDelay)
 }
-
-// MaxTxBytes returns the size of the largest transaction: no more than an empty mempool holds.
-func (m *Mempool) MaxTxBytes() int { return int(min(int64(m.cfg.MaxTxBytes), m.cfg.MaxBytes)) }
 
 // Check asks the app about a transaction, and enqueues nothing.
 func (m *Mempool) Check(ctx context.Context, tx []byte) (*abci.ResponseCheckTx, error) {
-	if err := m.checkSize(tx); err != nil {
+	if err := checkSize(tx, m.MaxTxBytes()); err != nil {
 		return nil, err
 	}
 	nothing := func() error { return nil }
@@ -134,12 +135,12 @@ func (m *Mempool) check(ctx context.Context, tx []byte, before, accepted func() 
 	return response, nil
 }
 
-func (m *Mempool) checkSize(tx []byte) error {
+func checkSize(tx []byte, maxBytes int) error {
 	switch {
 	case len(tx) == 0:
 		return ErrEmpty
-	case len(tx) > m.MaxTxBytes():
-		return cmtmempool.ErrTxTooLarge{Max: m.MaxTxBytes(), Actual: len(tx)}
+	case len(tx) > maxBytes:
+		return cmtmempool.ErrTxTooLarge{Max: maxBytes, Actual: len(tx)}
 	}
 	return nil
 }
@@ -186,8 +187,8 @@ func (m *Mempool) append(key payload.Key, tx []byte) (*Receipt, error) {
 	if m.stopped != nil {
 		return nil, m.stopped
 	}
-	b := m.open()
-	if b != nil && len(b.payload)+payload.EntryBytes(len(tx)) > m.cfg.BatchBytes {
+	b, batchBytes := m.open(), m.limits.Load().BatchBytes
+	if b != nil && len(b.payload)+payload.EntryBytes(len(tx)) > batchBytes {
 		m.seal(b, time.Now())
 		b = nil
 	}
@@ -197,12 +198,12 @@ func (m *Mempool) append(key payload.Key, tx []byte) (*Receipt, error) {
 	}
 	if need := len(b.payload) + payload.EntryBytes(len(tx)); need > cap(b.payload) {
 		// A batch is likely to be about as large as the last, so most are allocated once.
-		room := max(need, min(max(2*need, m.lastSealBytes+m.lastSealBytes/2), m.cfg.BatchBytes))
+		room := max(need, min(max(2*need, m.lastSealBytes+m.lastSealBytes/2), batchBytes))
 		b.payload = append(make([]byte, 0, room), b.payload...)
 	}
 	b.payload = payload.Append(b.payload, tx)
 	m.count(b, key, len(tx))
-	if len(b.payload) >= m.cfg.BatchBytes {
+	if len(b.payload) >= batchBytes {
 		m.seal(b, time.Now())
 	}
 	m.work.Ring()

@@ -14,6 +14,7 @@ import (
 	"fmt"
 	"iter"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	abci "github.com/cometbft/cometbft/abci/types"
@@ -74,6 +75,7 @@ type Config struct {
 // Mempool is safe for concurrent use.
 type Mempool struct {
 	cfg     Config
+	limits  atomic.Pointer[Limits]
 	journal *journal.Journal // Only Run uses it, but for its nonce.
 	work    notify.Bell
 	synced  notify.Broadcast
@@ -139,6 +141,7 @@ func Open(cfg Config) (*Mempool, error) {
 		awaited:   map[payload.Key]*batch{},
 		receipt:   newReceipt(),
 	}
+	m.SetLimits(Limits{MaxTxBytes: cfg.MaxTxBytes, BatchBytes: cfg.BatchBytes, MaxInFlight: cfg.MaxInFlight})
 	var err error
 	if m.journal, m.first, err = journal.Open(cfg.disk, cfg.Dir, m.replay); err != nil {
 		return nil, fmt.Errorf("opening the journal: %w", err)

@@ -59,7 +59,7 @@ func (m *Mempool) sealIfDue(now time.Time) time.Duration {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	b := m.open()
-	if b == nil || m.end()-m.unordered > uint64(max(m.cfg.MaxInFlight, 1)) {
+	if b == nil || m.end()-m.unordered > uint64(max(m.limits.Load().MaxInFlight, 1)) {
 		return 0
 	}
 	if wait := m.lastSeal.Add(m.cfg.BatchDelay).Sub(now); wait > 0 {

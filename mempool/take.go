@@ -40,7 +40,7 @@ func (f *Forwarder) Take(ctx context.Context, request dispersal.Forwarded) ([]by
 		if f.pool.halfFull() {
 			break
 		}
-		_, receipt, err := f.pool.Add(brief, tx)
+		_, receipt, err := f.pool.addUpTo(brief, tx, f.pool.maxForwardedTxBytes())
 		if last = cmp.Or(receipt, last); receipt != nil || errors.Is(err, cmtmempool.ErrTxInCache) {
 			verdicts = append(verdicts, taken)
 		} else if err == nil || errors.As(err, &cmtmempool.ErrTxTooLarge{}) {

@@ -17,7 +17,9 @@ import (
 	"github.com/go-viper/mapstructure/v2"
 	"github.com/spf13/viper"
 
+	"github.com/eavid/eavid/abci"
 	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/internal/chainstate"
 	"github.com/eavid/eavid/internal/textfile"
 )
 
@@ -50,6 +52,17 @@ type Settings struct {
 	FullNodeBytesPerSecond int64 `mapstructure:"full_node_bytes_per_second"`
 	// StatelessApp says that the app keeps no state, so that a restart need not replay it.
 	StatelessApp bool `mapstructure:"stateless_app"`
+	// MaxProtocolVersion, if set, keeps the validator from saying that it is ready for any later one.
+	MaxProtocolVersion uint32 `mapstructure:"max_protocol_version"`
+	// UpgradeGrace is how long it waits for the rest, once over 5/6 of the stake are ready for the next version.
+	// 0 stands for the default.
+	UpgradeGrace time.Duration `mapstructure:"upgrade_grace"`
+	// RetainHeights, if set, is how many heights the node keeps, beyond what the chain demands of it.
+	RetainHeights int64 `mapstructure:"retain_heights"`
+	// Archive has the node keep all blocks, results and payloads, and serve them.
+	Archive bool `mapstructure:"archive"`
+	// Archives lists the dispersal addresses of such nodes, with commas between them.
+	Archives string `mapstructure:"archives"`
 }
 
 // DefaultSettings returns the values of the keys that config.toml leaves out.
@@ -63,6 +76,7 @@ func DefaultSettings() Settings {
 		CacheBytes:             dispersal.DefaultCacheBytes,
 		FullNodeConnections:    64,
 		FullNodeBytesPerSecond: 32 << 20,
+		UpgradeGrace:           abci.DefaultUpgradeGrace,
 	}
 }
 
@@ -127,6 +141,12 @@ func (c *Config) validate() error {
 		return errors.New("eavid.batch_bytes and eavid.cache_bytes must be positive")
 	case c.EAVID.BatchDelay != 0 && c.EAVID.BatchDelay < time.Microsecond: // A bare number is nanoseconds.
 		return fmt.Errorf(`eavid.batch_delay is %s: need a duration with its unit, such as "20ms"`, c.EAVID.BatchDelay)
+	case c.EAVID.UpgradeGrace != 0 && c.EAVID.UpgradeGrace < time.Second:
+		return fmt.Errorf(`eavid.upgrade_grace is %s: need a duration with its unit, such as "24h"`, c.EAVID.UpgradeGrace)
+	case c.EAVID.RetainHeights < 0:
+		return fmt.Errorf("eavid.retain_heights is %d: need 0, to follow the chain, or more", c.EAVID.RetainHeights)
+	case c.EAVID.Archive && c.EAVID.RetainHeights > 0:
+		return errors.New("eavid.archive keeps everything, so eavid.retain_heights must be 0")
 	case comet.Consensus.WaitForTxs():
 		return errors.New("consensus.create_empty_blocks must be true and create_empty_blocks_interval 0: " +
 			"only the votes for a block can attest a batch")
@@ -141,8 +161,23 @@ func (c *Config) validate() error {
 	case comet.RPC.TimeoutBroadcastTxCommit <= 0:
 		return errors.New("rpc.timeout_broadcast_tx_commit must be positive")
 	}
+	for _, address := range c.EAVID.archives() {
+		if err := chainstate.CheckAddress(address); err != nil {
+			return fmt.Errorf("eavid.archives: %w", err)
+		}
+	}
 	return nil
 }
+
+func (s Settings) archives() []string {
+	var addresses []string
+	for address := range strings.FieldsFuncSeq(s.Archives, isListSeparator) {
+		addresses = append(addresses, strings.TrimPrefix(address, "tcp://"))
+	}
+	return addresses
+}
+
+func isListSeparator(r rune) bool { return r == ',' || r == ' ' }
 
 // inner returns the configuration of the CometBFT node itself, which must never see a transaction.
 // The mempool, RPC and index settings apply to eAVID's own instead.

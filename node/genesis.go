@@ -49,6 +49,7 @@ func parseGenesis(text []byte) (*Genesis, error) {
 		return nil, err
 	}
 	file := &Genesis{Params: blocks.DefaultParams()}
+	file.Params.ProtocolVersion = 1 // A chain may have begun from this file before there was the key.
 	if section.EAVID != nil {
 		if err := json.Unmarshal(section.EAVID, &file.Params); err != nil {
 			return nil, fmt.Errorf(`in "eavid": %w`, err)

@@ -32,6 +32,7 @@ func TestAFileSurvivesWritingAndReading(t *testing.T) {
 		"eavid": {"dispersal": "echo", "max_backlog_bytes": 7, "duplicate_window_txs": "0", "process_proposal": false}}`
 	require.NoError(t, os.WriteFile(path, []byte(text), 0o600))
 	want := blocks.DefaultParams()
+	want.ProtocolVersion = 1
 	want.Dispersal, want.MaxBacklogBytes, want.DuplicateWindowTxs, want.ProcessProposal = dispersal.Echo, 7, 0, false
 	for range 2 {
 		file, err := ReadGenesis(path)
@@ -44,11 +45,13 @@ func TestAFileSurvivesWritingAndReading(t *testing.T) {
 
 func TestErrorsNameTheCause(t *testing.T) {
 	for text, cause := range map[string]string{
-		`{"chain_id": "c", "eavid": {"dispersl": "echo"}}`:       `unknown field "dispersl"`,
-		`{"chain_id": "c", "eavid": {"dispersal": "fast"}}`:      `dispersal is "fast"`,
-		`{"chain_id": "c", "eavid": {"max_batch_bytes": "4MB"}}`: `"4MB" is not a whole number`,
-		`{"chain_id": "c", "eavid": {"lane_window_bytes": 0}}`:   "lane_window_bytes is 0",
-		`{"chain_id": "c", "validators": [{"power": "1"}]}`:      "validator 0 needs a pub_key",
+		`{"chain_id": "c", "eavid": {"dispersl": "echo"}}`:                           `unknown field "dispersl"`,
+		`{"chain_id": "c", "eavid": {"dispersal": "fast"}}`:                          `dispersal is "fast"`,
+		`{"chain_id": "c", "eavid": {"max_batch_bytes": "4MB"}}`:                     `"4MB" is not a whole number`,
+		`{"chain_id": "c", "eavid": {"lane_window_bytes": 0}}`:                       "lane_window_bytes is 0",
+		`{"chain_id": "c", "validators": [{"power": "1"}]}`:                          "validator 0 needs a pub_key",
+		`{"chain_id": "c", "eavid": {"protocol_version": 3, "a_key_of_its_own": 1}}`: "needs protocol version 3",
+		`{"chain_id": "c", "eavid": {"protocol_version": 0}}`:                        "protocol_version is 0",
 		`{}`:                  "chain_id",
 		"{\n\"chain_id\": c}": "line 2",
 	} {

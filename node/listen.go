@@ -55,7 +55,7 @@ func (n *Node) listenAll(ctx context.Context) (*listeners, error) {
 			return nil, err
 		}
 	}
-	for address := range strings.FieldsFuncSeq(comet.RPC.ListenAddress, func(r rune) bool { return r == ',' || r == ' ' }) {
+	for address := range strings.FieldsFuncSeq(comet.RPC.ListenAddress, isListSeparator) {
 		listener, err := bind("rpc.laddr", address)
 		if err != nil {
 			return nil, err

@@ -11,6 +11,7 @@ import (
 	"github.com/cometbft/cometbft/types"
 
 	"github.com/eavid/eavid/abci"
+	"github.com/eavid/eavid/codec"
 	"github.com/eavid/eavid/dispersal"
 	"github.com/eavid/eavid/internal/bulk"
 	"github.com/eavid/eavid/node/internal/metrics"
@@ -34,6 +35,7 @@ type parts struct {
 	// openApp
 	addressGuessed bool
 	app            *abci.App
+	voteText       string // What readVote has last dealt with.
 	// buildComet
 	comet *cmtnode.Node
 }
@@ -83,9 +85,11 @@ func (p *parts) openApp(ctx context.Context) error {
 		CometBFT: p.cfg.CometBFT, ChainID: p.genesis.Doc.ChainID, Params: p.genesis.Params,
 		App: p.creator, Stateless: s.StatelessApp, Validator: p.address, Address: address,
 		BatchBytes: s.BatchBytes, BatchDelay: s.BatchDelay,
+		MaxProtocolVersion: s.MaxProtocolVersion, UpgradeGrace: s.UpgradeGrace, RetainHeights: s.RetainHeights,
 		Dispersal: dispersal.Config{
 			Key: p.tlsKey, Listener: p.listeners.dispersal, Stagger: s.StaggeredSending, CacheBytes: s.CacheBytes,
 			GuestConnections: s.FullNodeConnections, GuestBytesPerSecond: s.FullNodeBytesPerSecond,
+			Archive: s.Archive, Archives: s.archives(),
 		},
 		OnExecuted: p.events.Publish, OnStage: p.stages.Observe, Logger: p.logger,
 	})
@@ -94,6 +98,7 @@ func (p *parts) openApp(ctx context.Context) error {
 	}
 	p.onStop(p.app.Close)
 	p.watch(p.app.Done(), p.app.Err)
+	p.readVote() // Before the first precommit, which would otherwise withdraw it.
 	return nil
 }
 
@@ -110,6 +115,7 @@ func (p *parts) startApp(ctx context.Context) error {
 	if err := p.app.Start(ctx); err != nil {
 		return err
 	}
+	p.spawn(p.followVote)
 	return p.checkCommittee()
 }
 
@@ -119,7 +125,10 @@ func (p *parts) serve(context.Context) error {
 		return err
 	}
 	env.Config, env.ProxyAppQuery = *p.cfg.CometBFT.RPC, p.app.Queries()
-	service := &rpc.Service{Env: env, Genesis: p.genesis, App: p.app, Events: &p.events, Index: p.cfg.CometBFT.TxIndex.Indexer != "null"}
+	service := &rpc.Service{
+		Env: env, Genesis: p.genesis, App: p.app, Events: &p.events,
+		Archive: p.cfg.EAVID.Archive, Index: p.cfg.CometBFT.TxIndex.Indexer != "null",
+	}
 	if cfg := p.cfg.CometBFT.Instrumentation; cfg.Prometheus {
 		unregister, err := metrics.Register(p.genesis.Doc.ChainID, service.DAStatus, p.stages)
 		if err != nil {
@@ -134,7 +143,10 @@ func (p *parts) serve(context.Context) error {
 		p.spawn(func(ctx context.Context) error { return service.Serve(ctx, listener) })
 	}
 	if p.listeners.grpc != nil {
-		p.spawn(func(ctx context.Context) error { return bulk.Serve(ctx, p.listeners.grpc, bulkPool{p.app.Mempool()}) })
+		largest := min(p.cfg.CometBFT.Mempool.MaxTxBytes, codec.MaxPayloadBytes)
+		p.spawn(func(ctx context.Context) error {
+			return bulk.Serve(ctx, p.listeners.grpc, bulkPool{p.app.Mempool()}, largest)
+		})
 	}
 	progress := p.app.Progress()
 	p.logger.With("module", "eavid").Info("started", "chain", p.genesis.Doc.ChainID, "mode", p.genesis.Params.Dispersal,

@@ -47,6 +47,23 @@ full_node_bytes_per_second = %d
 # Whether the app keeps no state, so that a restart need not replay it.
 # The built-in noop app always counts as such.
 stateless_app = %t
+
+# If not 0, the validator does not say that it is ready for any later protocol version.
+max_protocol_version = %d
+
+# How long it waits for the rest, once over 5/6 of the stake are ready for the next version.
+upgrade_grace = %q
+
+# If not 0, how many heights of blocks and results this node keeps. It keeps its
+# fragments for as long too, or for as long as the chain demands if that is longer.
+retain_heights = %d
+
+# Keep all blocks, results and payloads, and serve them to other nodes.
+archive = %t
+
+# The host:port of archives' dispersal ports, with commas between them, for the
+# payloads that the validators have deleted.
+archives = %q
 `
 
 // Write saves the settings as config/config.toml in their home folder.
@@ -60,6 +77,7 @@ func (c *Config) Write() error {
 	s := c.EAVID
 	_, err = fmt.Fprintf(file, configSection,
 		s.ListenAddress, s.ExternalAddress, s.GRPCListenAddress, s.StaggeredSending, s.BatchBytes, s.BatchDelay, s.CacheBytes,
-		s.FullNodeConnections, s.FullNodeBytesPerSecond, s.StatelessApp)
+		s.FullNodeConnections, s.FullNodeBytesPerSecond, s.StatelessApp,
+		s.MaxProtocolVersion, s.UpgradeGrace, s.RetainHeights, s.Archive, s.Archives)
 	return errors.Join(err, file.Close())
 }

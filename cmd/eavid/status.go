@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -66,6 +67,33 @@ func role(s *client.DAStatus) string {
 	return "full node, keep it running: it is forwarding transactions"
 }
 
+// nextVersion returns the protocol version that the chain is on its way to, or 0.
+func nextVersion(s *client.DAStatus) uint32 {
+	later := func(v client.ValidatorStatus) bool { return v.ReadyFor > s.ProtocolVersion }
+	if s.NewestProtocolVersion > s.ProtocolVersion || slices.ContainsFunc(s.Validators, later) {
+		return s.ProtocolVersion + 1
+	}
+	return 0
+}
+
+func describeVersion(s *client.DAStatus, next uint32) string {
+	text := fmt.Sprint("version ", s.ProtocolVersion)
+	if next == 0 {
+		return text
+	}
+	ready := 0
+	for _, v := range s.Validators {
+		if v.ReadyFor >= next {
+			ready++
+		}
+	}
+	text += fmt.Sprintf("; %d of %d validators are ready for version %d", ready, len(s.Validators), next)
+	if next > s.NewestProtocolVersion {
+		text += ", which this node's release does not have"
+	}
+	return text
+}
+
 func describe(s *client.DAStatus) string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "heights   ordered %d, executed %d (%d behind), checkpoint %d (backlog %s)\n",
@@ -83,6 +111,13 @@ func describe(s *client.DAStatus) string {
 		text.WriteString("; batches of earlier committees are short of holders")
 	}
 	fmt.Fprintf(&text, "\nrole      %s, in epoch %d", role(s), s.Epoch)
+	if s.Archive {
+		text.WriteString("; archive")
+	}
+	next := nextVersion(s)
+	if s.ProtocolVersion > 0 { // A node of the first release does not say.
+		fmt.Fprintf(&text, "\nprotocol  %s", describeVersion(s, next))
+	}
 	const row = "\n%4v  %-40v  %6v  %-9v  %10v  %10v  %v"
 	fmt.Fprintf(&text, row, "lane", "validator", "shares", "link", "sent", "received", "")
 	for lane, v := range s.Validators {
@@ -100,6 +135,9 @@ func describe(s *client.DAStatus) string {
 		}
 		if v.HoldsUpPruning {
 			notes = append(notes, "holds up pruning")
+		}
+		if v.ReadyFor < next {
+			notes = append(notes, fmt.Sprint("not ready for version ", next))
 		}
 		if v.LacksCustody {
 			notes = append(notes, "lacks its share of old batches")

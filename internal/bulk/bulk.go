@@ -41,11 +41,12 @@ type Pool interface {
 	Admit(ctx context.Context, txs [][]byte, results []pb.SubmitResult) (durable func(context.Context) error, err error)
 }
 
-// Serve answers on a listener until ctx ends, and closes it.
-func Serve(ctx context.Context, listener net.Listener, pool Pool) error {
+// Serve answers on a listener until ctx ends, and closes it. The pool's limit on a transaction may change,
+// up to largestTxBytes.
+func Serve(ctx context.Context, listener net.Listener, pool Pool, largestTxBytes int) error {
 	server := grpc.NewServer(
 		grpc.ForceServerCodec(pb.GRPCCodec{}),
-		grpc.MaxRecvMsgSize(pool.MaxTxBytes()+requestSlack),
+		grpc.MaxRecvMsgSize(largestTxBytes+requestSlack),
 		grpc.MaxConcurrentStreams(2*maxStreams),
 		grpc.InitialWindowSize(windowBytes),
 		grpc.InitialConnWindowSize(windowBytes),

@@ -14,8 +14,8 @@ import (
 	"github.com/eavid/eavid/internal/pb"
 )
 
-// Version is the format of extensions, block transactions and the state.
-const Version = 1
+// Format is the version field of extensions and of the state, under every protocol version.
+const Format = 1
 
 // Chain is the state after some block. It is immutable once it is shared.
 //
@@ -38,6 +38,9 @@ type Genesis struct {
 
 // New returns the state before the first block.
 func New(g Genesis) (*Chain, error) {
+	if err := CheckVersion(g.Params.Version()); err != nil {
+		return nil, err
+	}
 	members, err := byAddress(g.Members)
 	if err != nil {
 		return nil, err
@@ -53,7 +56,7 @@ func New(g Genesis) (*Chain, error) {
 		Committee:  pb.Committee{Members: members, MaxAttestations: attestations, FirstHeight: g.InitialHeight},
 		Params:     g.Params,
 		Info: pb.ChainInfo{
-			Version: Version, ChainID: g.ChainID, InitialHeight: g.InitialHeight, Consensus: start.Consensus,
+			Version: Format, ChainID: g.ChainID, InitialHeight: g.InitialHeight, Consensus: start.Consensus,
 			Origin: pb.Sum("eavid origin", pb.Encode(&g.Params), pb.Encode(&start), g.AppHash),
 		},
 	}}, nil
@@ -61,7 +64,10 @@ func New(g Genesis) (*Chain, error) {
 
 // Load returns the chain with a stored state.
 func Load(state pb.State) (*Chain, error) {
-	if state.Info.Version != Version || len(state.Ordering.Lanes) != len(state.Committee.Members) {
+	if err := CheckVersion(state.Params.Version()); err != nil {
+		return nil, err
+	}
+	if state.Info.Version != Format || len(state.Ordering.Lanes) != len(state.Committee.Members) {
 		return nil, fmt.Errorf("a state of version %d with %d lanes for %d validators",
 			state.Info.Version, len(state.Ordering.Lanes), len(state.Committee.Members))
 	}
@@ -84,10 +90,11 @@ func (c *Chain) Epoch() uint64 { return c.state.Committee.Epoch }
 // RetainedHeight returns the lowest height that retention leaves alone on a node that is not behind.
 func (c *Chain) RetainedHeight() int64 {
 	s := &c.state
+	floor := max(s.Info.InitialHeight, s.Ordering.RetainedFloor)
 	if s.Params.RetainHeights == 0 {
-		return s.Info.InitialHeight
+		return floor
 	}
-	return max(s.Info.InitialHeight, min(s.Ordering.SettledHeight, s.Checkpoint.Height)-s.Params.RetainHeights+1)
+	return max(floor, min(s.Ordering.SettledHeight, s.Checkpoint.Height)-s.Params.RetainHeights+1)
 }
 
 // Next returns the first unordered id of a lane. Its generation is 0 until the lane has opened.
@@ -122,3 +129,15 @@ func (c *Chain) Address(member int) crypto.Address { return c.roster.Address(mem
 
 // Member returns the index, which is also the lane, of the validator with an address.
 func (c *Chain) Member(address []byte) (int, bool) { return c.roster.Member(address) }
+
+// Paused reports whether the next block can have no votes.
+func (c *Chain) Paused() bool { return c.Height() < c.state.Info.PausedUntil }
+
+// EpochRecord returns the committee with its lanes and its parameters, as they are now.
+func (c *Chain) EpochRecord() pb.Epoch {
+	record := pb.Epoch{Committee: c.state.Committee, Lanes: c.state.Ordering.Lanes}
+	if c.state.Info.FirstParams != nil {
+		record.Params = new(c.state.Params)
+	}
+	return record
+}

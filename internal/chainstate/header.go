@@ -68,10 +68,14 @@ func (c *Chain) CheckpointProof() []byte {
 
 // VerifyCheckpoint checks a checkpoint against a header's app hash.
 func VerifyCheckpoint(appHash []byte, checkpoint pb.Execution, proof []byte) error {
+	return verifyPart(appHash, 0, pb.Encode(&checkpoint), proof)
+}
+
+func verifyPart(appHash []byte, index int, part, proof []byte) error {
 	if len(appHash) != merkle.HashSize {
 		return fmt.Errorf("an app hash of %d bytes, want %d", len(appHash), merkle.HashSize)
 	}
-	return merkle.Verify(merkle.Hash(appHash), stateParts, 0, []merkle.Hash{merkle.Leaf(pb.Encode(&checkpoint))}, proof)
+	return merkle.Verify(merkle.Hash(appHash), stateParts, index, []merkle.Hash{merkle.Leaf(part)}, proof)
 }
 
 // VotesResult returns the result of a block's transaction. Through it, the next header's
@@ -83,4 +87,23 @@ func VotesResult(ordered []pb.Batch) *abci.ExecTxResult {
 	}
 	sum := pb.Sum("eavid batches", parts...)
 	return &abci.ExecTxResult{Data: sum[:]}
+}
+
+// paramsPart is the place of the parameters among the leaves.
+const paramsPart = 3
+
+// ParamsProof returns the encoded parameters, and their proof under AppHash.
+func (c *Chain) ParamsProof() (params, proof []byte) {
+	parts := c.Parts()
+	proof, _ = treeOf(parts).Prove(paramsPart, 1) // That leaf exists.
+	return parts[paramsPart], proof
+}
+
+// OpenParams takes what ParamsProof returns from anyone, and an app hash that is trusted.
+func OpenParams(appHash, encoded, proof []byte) (params pb.Params, err error) {
+	if err := verifyPart(appHash, paramsPart, encoded, proof); err != nil {
+		return params, err
+	}
+	err = params.Unmarshal(encoded)
+	return params, err
 }

@@ -52,6 +52,12 @@ func (c *Chain) CheckIdentity(member int, identity *pb.Identity) error {
 	if err := CheckAddress(identity.Address); err != nil {
 		return err
 	}
+	if !c.Features().Votes && (identity.ReadyFor != 0 || identity.GraceOver || identity.Vote != nil) {
+		return fmt.Errorf("an identity with fields that protocol version %d does not have", c.Version())
+	}
+	if size := identity.Vote.Size(); size > maxVoteBytes {
+		return fmt.Errorf("a vote on the parameters of %d bytes, limit %d", size, maxVoteBytes)
+	}
 	if identity.FirstSequence > math.MaxInt64 {
 		return fmt.Errorf("a first sequence number of %d, limit %d", identity.FirstSequence, int64(math.MaxInt64))
 	}
@@ -62,19 +68,12 @@ func (c *Chain) CheckIdentity(member int, identity *pb.Identity) error {
 	return nil
 }
 
-// IdentityOf returns the record of the validator with an address, or nil.
-func (c *Chain) IdentityOf(address []byte) *pb.Identity {
-	if member, ok := c.Member(address); ok {
-		return c.state.Ordering.Lanes[member].Identity
-	}
-	return nil
-}
-
-// Recorded reports whether the chain's record of a member has this node key, address and nonce.
+// Recorded reports whether the chain's record of a member is this identity, whatever its first sequence number.
 func (c *Chain) Recorded(member int, identity *pb.Identity) bool {
 	known := c.state.Ordering.Lanes[member].Identity
-	return known != nil && bytes.Equal(known.NodeKey, identity.NodeKey) &&
-		known.Address == identity.Address && known.Nonce == identity.Nonce
+	return known != nil && bytes.Equal(known.NodeKey, identity.NodeKey) && known.Address == identity.Address &&
+		known.Nonce == identity.Nonce && known.ReadyFor == identity.ReadyFor && known.GraceOver == identity.GraceOver &&
+		(known.Vote == nil) == (identity.Vote == nil) && (known.Vote == nil || *known.Vote == *identity.Vote)
 }
 
 // Supersedes reports whether an identity signed at a height would replace a member's record: it is
@@ -94,7 +93,7 @@ func (c *Chain) CheckIntroduction(in *pb.Introduction) error {
 		return fmt.Errorf("an introduction of validator %d, in a committee of %d", in.Validator, len(c.roster.keys))
 	}
 	member := int(in.Validator)
-	extension := &pb.Extension{Version: Version, Identity: &in.Identity}
+	extension := &pb.Extension{Version: Format, Identity: &in.Identity}
 	err := c.CheckSignature(member, in.Height, in.Round, pb.Encode(extension), in.Signature)
 	if err == nil {
 		err = c.CheckIdentity(member, &in.Identity)
@@ -108,7 +107,7 @@ func (c *Chain) CheckIntroduction(in *pb.Introduction) error {
 // Announce returns the extension of a validator whose identity the chain has yet to record. It
 // attests nothing, which keeps it small enough to hand over as an introduction.
 func Announce(identity pb.Identity) []byte {
-	return pb.Encode(&pb.Extension{Version: Version, Identity: &identity})
+	return pb.Encode(&pb.Extension{Version: Format, Identity: &identity})
 }
 
 // SignBytes returns what CometBFT signs for an extension.
@@ -138,5 +137,6 @@ func (c *Chain) ParseIntroduction(data []byte) (pb.Introduction, error) {
 	if err := pb.Decode(data, &in, fields); err != nil {
 		return in, err
 	}
-	return in, c.CheckIntroduction(&in)
+	err := c.CheckIntroduction(&in)
+	return in, err
 }

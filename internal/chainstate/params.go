@@ -19,7 +19,7 @@ const (
 
 	// Upper bounds on encoded sizes in bytes, with the field's own tag and length.
 	attestationBytes = 96   // A batch or an execution, without its bitmap.
-	identityBytes    = 512  // With an address of maxAddressBytes.
+	identityBytes    = 512  // With an address of maxAddressBytes and a vote of maxVoteBytes.
 	signatureBytes   = 3400 // CometBFT's longest, ML-DSA-65, with the fields around it.
 	maxAddressBytes  = 261  // A DNS name and a port.
 
@@ -27,6 +27,8 @@ const (
 	reconfigShare = 4
 
 	minBatchBytes         = 64 // Room for a transaction.
+	minWindowBatches      = 2  // These two are the dispersal layer's.
+	maxWindowBatches      = 1024
 	maxDuplicateWindowTxs = 50_000_000
 	maxBlockPayloadBytes  = 1 << 30
 )
@@ -63,18 +65,23 @@ func room(t pb.Reconfig) int64 {
 		t.Consensus.Evidence.MaxBytes-prefixBytes)
 }
 
-// checkParams checks the settings of ordering and execution. The dispersal layer checks its own.
+// checkParams makes all checks of the parameters, for a genesis and for a change alike.
 func checkParams(p pb.Params, code *codec.Code) error {
 	if p.MaxBatchBytes < minBatchBytes || p.MaxBatchBytes > codec.MaxPayloadBytes {
 		return fmt.Errorf("max_batch_bytes is %d: need %d to %d", p.MaxBatchBytes, minBatchBytes, codec.MaxPayloadBytes)
 	}
 	largest := int64(code.K()) * int64(code.FragmentSize(int(p.MaxBatchBytes)))
+	if FeaturesOf(p).AnyCommittee {
+		largest = p.MaxBatchBytes // One batch always fits a block or a window, whatever its padding.
+	}
 	switch {
+	case p.LaneWindowBatches < minWindowBatches || p.LaneWindowBatches > maxWindowBatches:
+		return fmt.Errorf("lane_window_batches is %d: need %d to %d", p.LaneWindowBatches, minWindowBatches, maxWindowBatches)
 	case p.MaxBlockPayloadBytes < largest || p.MaxBlockPayloadBytes > maxBlockPayloadBytes:
-		return fmt.Errorf("max_block_payload_bytes is %d: need %d, the largest batch with its padding, to %d",
+		return fmt.Errorf("max_block_payload_bytes is %d: need %d, the size of the largest batch, to %d",
 			p.MaxBlockPayloadBytes, largest, maxBlockPayloadBytes)
 	case p.LaneWindowBytes < largest:
-		return fmt.Errorf("lane_window_bytes is %d: need %d, the largest batch with its padding", p.LaneWindowBytes, largest)
+		return fmt.Errorf("lane_window_bytes is %d: need %d, the size of the largest batch", p.LaneWindowBytes, largest)
 	case p.UpdateIntervalHeights < 1:
 		return fmt.Errorf("update_interval_heights is %d: need at least 1", p.UpdateIntervalHeights)
 	case p.RetainHeights < 0:

@@ -36,5 +36,5 @@ func PeerOf(lane pb.Lane) dispersal.Peer {
 	if lane.Identity == nil {
 		return dispersal.Peer{}
 	}
-	return dispersal.Peer{Key: lane.Identity.NodeKey, Address: lane.Identity.Address}
+	return dispersal.Peer{Key: lane.Identity.NodeKey, Address: padPort(lane.Identity.Address, 0)}
 }

@@ -36,6 +36,17 @@ func (b *Batch) Set(key []byte, m pb.Message) { b.Put(key, pb.Encode(m)) }
 
 // OpenDB opens or creates a database of the given format version.
 func (d Disk) OpenDB(dir string, version uint32) (*DB, error) {
+	return d.OpenDBUpTo(dir, version, version)
+}
+
+// SetVersion raises the format version, together with the first data that needs it.
+func (b *Batch) SetVersion(version uint32) {
+	b.Put([]byte(versionKey), binary.BigEndian.AppendUint32(nil, version))
+}
+
+// OpenDBUpTo opens a database of any format from oldest to newest, or creates one of the oldest, so that
+// earlier releases can open it for as long as possible.
+func (d Disk) OpenDBUpTo(dir string, oldest, newest uint32) (*DB, error) {
 	if err := d.makeDir(dir); err != nil {
 		return nil, fmt.Errorf("creating %s: %w", dir, err)
 	}
@@ -50,25 +61,26 @@ func (d Disk) OpenDB(dir string, version uint32) (*DB, error) {
 		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, err), files.Close())
 	}
 	db := &DB{dir: dir, db: level, storage: files}
-	if err := db.stamp(version); err != nil {
+	if err := db.stamp(oldest, newest); err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
 	return db, nil
 }
 
-func (db *DB) stamp(version uint32) error {
+func (db *DB) stamp(oldest, newest uint32) error {
 	value, found, err := db.Get([]byte(versionKey))
 	switch {
 	case err != nil:
 		return err
 	case !found:
 		var batch Batch
-		batch.Put([]byte(versionKey), binary.BigEndian.AppendUint32(nil, version))
+		batch.SetVersion(oldest)
 		return db.Commit(&batch)
 	case len(value) != 4:
 		return fmt.Errorf("the format version of %s: %w", db.dir, ErrCorrupt)
 	}
-	return CheckVersion(db.dir, binary.BigEndian.Uint32(value), version)
+	version := binary.BigEndian.Uint32(value)
+	return CheckVersion(db.dir, version, min(max(version, oldest), newest))
 }
 
 // Get returns the value under a key, and whether there is one.

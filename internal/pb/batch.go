@@ -77,3 +77,6 @@ func NewRun(r codec.Run) *Run {
 func (r *Run) Codec() codec.Run {
 	return codec.Run{Start: int(r.Start), Proof: merkle.Proof(r.Proof), Data: r.Data}
 }
+
+// Version returns the protocol version.
+func (p *Params) Version() uint32 { return max(p.ProtocolVersion, 1) }

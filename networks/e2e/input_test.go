@@ -73,10 +73,15 @@ func TestLargestTransaction(t *testing.T) {
 // fails runs the binary, and returns what it has printed on its way to exit code 1.
 func fails(t *testing.T, args ...string) string {
 	t.Helper()
+	return exitsWith(t, 1, args...)
+}
+
+func exitsWith(t *testing.T, code int, args ...string) string {
+	t.Helper()
 	out, err := exec.CommandContext(t.Context(), binary, args...).CombinedOutput()
 	var exit *exec.ExitError
 	require.ErrorAs(t, err, &exit, "%s", out)
-	require.Equal(t, 1, exit.ExitCode(), "%s", out)
+	require.Equal(t, code, exit.ExitCode(), "%s", out)
 	return string(out)
 }
 

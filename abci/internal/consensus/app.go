@@ -43,6 +43,8 @@ type Results interface {
 	Work(checkpoint, reconfig int64) (chainstate.Work, error)
 	// NextReconfig returns the first reconfiguration issued above a height, or nil.
 	NextReconfig(above int64) (*pb.Reconfig, error)
+	// Base returns the lowest height that has results, or 0 if all have.
+	Base() int64
 }
 
 // Config is the fixed input of an App.
@@ -55,6 +57,12 @@ type Config struct {
 	// Address is this validator's, and Identity its node's.
 	Address  []byte
 	Identity pb.Identity
+	// MaxVersion is the highest protocol version that this validator says that it is ready for, and Grace
+	// how long it waits for the rest once over 5/6 of the stake are.
+	MaxVersion uint32
+	Grace      time.Duration
+	// ParamsChanged, if set, is called once the ledger has begun an epoch with other parameters.
+	ParamsChanged func()
 	// Info is the user's app's answer at start, and InitChain calls that app.
 	Info      *abci.ResponseInfo
 	InitChain func(context.Context, *abci.RequestInitChain) (*abci.ResponseInitChain, error)
@@ -77,6 +85,10 @@ type App struct {
 	// committedAt is when the last block was committed here.
 	committedAt time.Time
 
+	// quorumSince is when this node first saw the present quorum for the next version, or zero.
+	quorumSince time.Time
+	vote        atomic.Pointer[paramsVote]
+
 	mu            sync.Mutex
 	introductions map[uint32]pb.Introduction // The newest of each member of epoch, this one included.
 	epoch         uint64
@@ -87,7 +99,7 @@ type App struct {
 func New(cfg Config) (*App, error) {
 	a := &App{cfg: cfg, introductions: map[uint32]pb.Introduction{}, announced: notify.NewBell()}
 	if chain := cfg.Ledger.Chain(); cfg.Ledger.Height() > 0 {
-		if a.rules().Params() != cfg.Params {
+		if a.rules().FirstParams() != cfg.Params {
 			return nil, errors.New(`the "eavid" parameters in the genesis file differ from those that this chain ` +
 				"started with: restore the file")
 		}
@@ -149,6 +161,7 @@ func (a *App) FinalizeBlock(_ context.Context, req *abci.RequestFinalizeBlock) (
 
 // Commit makes the block durable, which hands it to the executor.
 func (a *App) Commit(context.Context, *abci.RequestCommit) (*abci.ResponseCommit, error) {
+	before := a.cfg.Ledger.Chain()
 	// The mempool hears first, so that it knows the batches' height by the time they execute.
 	if err := a.tellMempool(a.next); err != nil {
 		return nil, a.fail(err)
@@ -158,8 +171,11 @@ func (a *App) Commit(context.Context, *abci.RequestCommit) (*abci.ResponseCommit
 	}
 	a.committedAt = time.Now()
 	response := &abci.ResponseCommit{}
-	if a.cfg.Params.RetainHeights > 0 {
-		response.RetainHeight = a.cfg.Ledger.Base()
+	a.noteChanges(before, a.next)
+	// CometBFT's blocks go with the results.
+	state, lowest := a.next.State(), max(a.cfg.Ledger.Base(), a.cfg.Results.Base())
+	if state.Params.RetainHeights > 0 || lowest > state.Info.InitialHeight {
+		response.RetainHeight = lowest
 	}
 	return response, nil
 }
@@ -171,7 +187,9 @@ func (a *App) apply(block *abci.RequestFinalizeBlock) (*blocks.Effect, error) {
 			"the data folder mixes two copies", height, chain.Height()+1)
 	}
 	effect, err := chain.Apply(block)
-	if err != nil {
+	if errors.Is(err, chainstate.ErrNewerVersion) {
+		return nil, fmt.Errorf("from block %d on, %w", height, err)
+	} else if err != nil {
 		return nil, fmt.Errorf("over 2/3 of the stake has voted for block %d, which this release "+
 			"finds invalid; check that it is the release that the others run: %w", height, err)
 	}

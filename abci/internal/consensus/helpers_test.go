@@ -193,3 +193,5 @@ func must[T any](value T, err error) T {
 	}
 	return value
 }
+
+func (*network) Base() int64 { return 0 }

@@ -24,10 +24,12 @@ func (a *App) ExtendVote(_ context.Context, req *abci.RequestExtendVote) (*abci.
 		return nil, a.fail(err)
 	}
 	next := (*chainstate.Chain)(effect.Chain)
-	if self, ok := next.Member(a.cfg.Address); ok && !next.Recorded(self, &a.cfg.Identity) {
-		identity := a.cfg.Identity
-		identity.FirstSequence = a.cfg.Mempool.FirstUnordered()
-		return &abci.ResponseExtendVote{VoteExtension: chainstate.Announce(identity)}, nil
+	// Not in a pause, when the others check the extension by rules that may be about to end.
+	if self, ok := next.Member(a.cfg.Address); ok && !next.Paused() {
+		if identity := a.identity(next, self); !next.Recorded(self, &identity) {
+			identity.FirstSequence = a.cfg.Mempool.FirstUnordered()
+			return &abci.ResponseExtendVote{VoteExtension: chainstate.Announce(identity)}, nil
+		}
 	}
 	work, err := a.cfg.Results.Work(next.State().Checkpoint.Height, next.State().Info.ReconfigHeight)
 	if err != nil {

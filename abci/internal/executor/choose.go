@@ -26,7 +26,7 @@ var refusedResult = abci.ExecTxResult{
 func (e *Executor) choose(ctx context.Context, b *block) (chosen, refused []*tx, err error) {
 	fresh := e.cfg.Results.window.without(b.txs)
 	all := distinct(fresh, func(*tx) bool { return true })
-	if !e.params.ProcessProposal {
+	if !b.params.ProcessProposal {
 		return all, nil, nil
 	}
 	accepted, err := e.propose(ctx, b, all)

@@ -69,7 +69,6 @@ type Executed struct {
 // Executor is safe for concurrent use.
 type Executor struct {
 	cfg         Config
-	params      pb.Params
 	firstHeight int64
 	// replayTo is the last height with a receipt at start. Up to it, the receipts say what to run.
 	replayTo int64
@@ -80,6 +79,7 @@ type Executor struct {
 	reconfigs  pb.Reconfigs // As of the results' tip.
 
 	height    atomic.Int64 // The last that the app has committed.
+	retain    atomic.Int64 // The highest retain height that it has returned since the start, or -1 before any.
 	committed notify.Broadcast
 	watchers  watchers
 	lookups   chan struct{}
@@ -91,6 +91,13 @@ func (e *Executor) Height() int64 { return e.height.Load() }
 
 // Recorded returns the last height whose results can be read. During a replay it is above Height.
 func (e *Executor) Recorded() int64 { return max(e.Height(), e.replayTo) }
+
+// RetainHeight returns the height below which the app needs nothing, or 0 if it has not said. It returns
+// false until the app has had the chance.
+func (e *Executor) RetainHeight() (int64, bool) {
+	height := e.retain.Load()
+	return height, height >= 0
+}
 
 // AwaitCommitted waits until the app has committed a height.
 func (e *Executor) AwaitCommitted(ctx context.Context, height int64) error {
@@ -149,7 +156,10 @@ func (e *Executor) execute(ctx context.Context, b *block) error {
 		return err
 	}
 	err = e.cfg.Mempool.Commit(height, b.keys, func() error {
-		_, err := e.cfg.App.Commit(ctx, &abci.RequestCommit{})
+		response, err := e.cfg.App.Commit(ctx, &abci.RequestCommit{})
+		if err == nil {
+			e.retain.Store(max(e.retain.Load(), response.RetainHeight, 0))
+		}
 		return err
 	})
 	if err != nil {

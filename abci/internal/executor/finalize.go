@@ -32,8 +32,8 @@ func (e *Executor) executeNew(ctx context.Context, b *block) error {
 	for _, tx := range refused {
 		rec.outcomes = append(rec.outcomes, outcome{tx, &refusedResult})
 	}
-	rec.slide = e.cfg.Results.window.plan(height, rec.outcomes, &receipt.ExecState)
-	rec.reconfigs = e.addUpdates(height, response, &receipt.ExecState)
+	rec.slide = e.cfg.Results.window.plan(int(b.params.DuplicateWindowTxs), height, rec.outcomes, &receipt.ExecState)
+	rec.reconfigs = e.addUpdates(b.params, height, response, &receipt.ExecState)
 	receipt.Execution = pb.Execution{
 		Height: height, Digest: chainstate.ReceiptDigest(e.last.Execution, receipt), OrderedBytes: b.entry.OrderedBytes,
 	}
@@ -43,8 +43,8 @@ func (e *Executor) executeNew(ctx context.Context, b *block) error {
 }
 
 // addUpdates returns the reconfigurations if they have to be stored, and notes that in the execution state.
-func (e *Executor) addUpdates(height int64, response *abci.ResponseFinalizeBlock, execState *pb.ExecState) *pb.Reconfigs {
-	reconfigs, changed, refused := chainstate.NextReconfigs(e.params, e.reconfigs, height, response)
+func (e *Executor) addUpdates(params pb.Params, height int64, response *abci.ResponseFinalizeBlock, execState *pb.ExecState) *pb.Reconfigs {
+	reconfigs, changed, refused := chainstate.NextReconfigs(params, e.reconfigs, height, response)
 	if refused != nil {
 		e.cfg.Logger.Error("the app has returned updates with which the chain could not run: leaving them out",
 			"height", height, "cause", refused)

@@ -146,7 +146,7 @@ func (r *rig) stop() {
 func (r *rig) restart() (err error) {
 	r.stop()
 	r.disk.Restart()
-	r.cfg.Results = must(OpenResults(r.disk.Disk, "/results", int(r.cfg.Ledger.Chain().State().Params.DuplicateWindowTxs)))
+	r.cfg.Results = must(OpenResults(r.disk.Disk, "/results"))
 	r.cfg.Info = &abci.ResponseInfo{}
 	if count := len(r.app.committed); count > 0 {
 		r.cfg.Info = &abci.ResponseInfo{LastBlockHeight: r.app.committed[count-1].Height, LastBlockAppHash: appHash(r.app.executed())}

@@ -20,6 +20,8 @@ import (
 const (
 	// The pipeline runs at most this many heights, and two full blocks of bytes, ahead of the app.
 	maxHeightsAhead = 256
+	// fullBlock is the weight of one in the budget, whatever size the parameters give it.
+	fullBlock = 1 << 30
 	// maxFetches and maxLookups together stay within what the dispersal layer retrieves at once,
 	// so that clients' lookups cannot hold up execution.
 	maxFetches = 24
@@ -37,6 +39,7 @@ type tx struct {
 // block is a height on its way to the app.
 type block struct {
 	entry   *pb.Entry
+	params  pb.Params // Those of its epoch.
 	bytes   int64
 	fetched sync.WaitGroup
 	batches [][]*tx // Complete once fetched.
@@ -46,6 +49,10 @@ type block struct {
 	// Set by its first execution.
 	outcomes []outcome
 	executed Executed
+}
+
+func (b *block) weight() int64 {
+	return min(b.bytes*fullBlock/b.params.MaxBlockPayloadBytes, 2*fullBlock) // One batch may be over the limit.
 }
 
 func (b *block) keys(yield func(payload.Key) bool) {
@@ -68,7 +75,7 @@ func newPipeline(e *Executor) *pipeline {
 	p := &pipeline{
 		Executor: e,
 		blocks:   make(chan *block, maxHeightsAhead),
-		budget:   semaphore.NewWeighted(2 * e.params.MaxBlockPayloadBytes),
+		budget:   semaphore.NewWeighted(2 * fullBlock),
 	}
 	p.fetches.SetLimit(maxFetches)
 	return p
@@ -78,20 +85,25 @@ func newPipeline(e *Executor) *pipeline {
 func (p *pipeline) wait() { _ = p.fetches.Wait() } // Their errors are in their blocks.
 
 func (p *pipeline) run(ctx context.Context, height int64) error {
+	epoch, err := p.cfg.Ledger.EpochAt(height)
+	if err != nil {
+		return err
+	}
 	for ; ; height++ {
 		entry, err := p.cfg.Ledger.Entry(ctx, height)
 		if err != nil {
 			return err
 		}
-		b := &block{entry: entry, batches: make([][]*tx, len(entry.Batches)), errs: make([]error, len(entry.Batches))}
+		b := &block{entry: entry, params: epoch.Params, batches: make([][]*tx, len(entry.Batches)), errs: make([]error, len(entry.Batches))}
 		for _, batch := range entry.Batches {
-			epoch, err := p.cfg.Ledger.Epoch(batch.Epoch)
-			if err != nil {
-				return err
-			}
 			b.bytes += batch.Bytes(epoch.Committee().Code())
 		}
-		if err := p.budget.Acquire(ctx, b.bytes); err != nil {
+		if entry.Closed != nil {
+			if epoch, err = p.cfg.Ledger.Epoch(entry.Closed.Committee.Epoch + 1); err != nil {
+				return err
+			}
+		}
+		if err := p.budget.Acquire(ctx, b.weight()); err != nil {
 			return err
 		}
 		b.fetched.Add(len(entry.Batches))
@@ -169,4 +181,4 @@ func (p *pipeline) next(ctx context.Context) (*block, error) {
 	}
 }
 
-func (p *pipeline) release(b *block) { p.budget.Release(b.bytes) }
+func (p *pipeline) release(b *block) { p.budget.Release(b.weight()) }

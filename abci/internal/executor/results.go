@@ -50,12 +50,12 @@ type Results struct {
 }
 
 // OpenResults opens or creates the results in a folder.
-func OpenResults(d disk.Disk, dir string, windowTxs int) (*Results, error) {
+func OpenResults(d disk.Disk, dir string) (*Results, error) {
 	db, err := d.OpenDB(dir, resultsVersion)
 	if err != nil {
 		return nil, err
 	}
-	r := &Results{db: db, window: window{size: windowTxs}}
+	r := &Results{db: db}
 	if err := r.load(); err != nil {
 		return nil, errors.Join(fmt.Errorf("loading %s: %w", dir, err), db.Close())
 	}

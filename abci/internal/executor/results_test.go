@@ -23,7 +23,7 @@ func FuzzResults(f *testing.F) {
 	f.Add(uint8(5), pb.Encode(&pb.TxSlot{Height: -1, Slot: 1 << 31}))
 	f.Fuzz(func(t *testing.T, key uint8, value []byte) {
 		d := disktest.New()
-		r, err := OpenResults(d.Disk, "/results", 10)
+		r, err := OpenResults(d.Disk, "/results")
 		require.NoError(t, err)
 		executed := []outcome{{&tx{hash: (*[32]byte)(hash)}, &abci.ExecTxResult{}}}
 		require.NoError(t, r.record(&record{
@@ -34,7 +34,7 @@ func FuzzResults(f *testing.F) {
 		require.NoError(t, r.db.Commit(&planted))
 		require.NoError(t, r.Close())
 
-		if r, err = OpenResults(d.Disk, "/results", 10); err != nil {
+		if r, err = OpenResults(d.Disk, "/results"); err != nil {
 			return
 		}
 		_, _ = r.Work(0, 0)

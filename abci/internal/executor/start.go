@@ -18,12 +18,12 @@ func New(ctx context.Context, cfg Config) (*Executor, error) {
 	state, tip := cfg.Ledger.Chain().State(), cfg.Results.Tip()
 	e := &Executor{
 		cfg:         cfg,
-		params:      state.Params,
 		firstHeight: state.Info.InitialHeight,
 		replayTo:    tip.Execution.Height,
 		checkpoint:  state.Info.InitialHeight - 1,
 		lookups:     make(chan struct{}, maxLookups),
 	}
+	e.retain.Store(-1)
 	var err error
 	if e.reconfigs, err = cfg.Results.reconfigs(tip.ExecState); err != nil {
 		return nil, err

@@ -18,10 +18,9 @@ const (
 	maxLapsedHeights = 8192
 )
 
-// window holds the last size successes, and the rest of the height of the oldest. No key is in two
+// window holds the last duplicate_window_txs successes, and the rest of the height of the oldest. No key is in two
 // heights, since a transaction in the window does not execute. Only the executor changes it.
 type window struct {
-	size       int
 	heights    []pb.Successes // Oldest first.
 	lapsed     []lapsedHeight
 	lapsedKeys int
@@ -45,6 +44,7 @@ type slide struct {
 
 func successesDigest(encoded []byte) pb.Hash { return pb.Sum("eavid successes", encoded) }
 
+// load takes the height of the oldest in the window, or 0 if that is empty.
 func (w *window) load(db *disk.DB, from int64) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -54,7 +54,7 @@ func (w *window) load(db *disk.DB, from int64) error {
 		if err := s.Unmarshal(value); err != nil || len(s.Keys)%keyBytes != 0 {
 			return false, errors.Join(disk.ErrCorrupt, err)
 		}
-		if s.Height < from {
+		if s.Height < from || from == 0 {
 			w.lapse(s)
 		} else {
 			s.Keys = slices.Clone(s.Keys)
@@ -108,32 +108,44 @@ func (w *window) contains(key payload.Key) bool {
 	return w.succeeded.Has(key)
 }
 
-// plan returns what the outcomes of the next height will do, and notes that in its execution state.
-func (w *window) plan(height int64, outcomes []outcome, execState *pb.ExecState) slide {
-	s := slide{added: pb.Successes{Height: height, Previous: execState.Successes, Keys: make([]byte, 0, len(outcomes)*keyBytes)}}
-	for i := range outcomes {
-		if o := &outcomes[i]; o.result.IsOK() {
-			s.added.Keys = append(s.added.Keys, o.tx.key[:]...)
-		}
+// plan returns what the outcomes of the next height will do to a window of some size, and notes that in
+// the execution state. The size may be another than at the height before.
+func (w *window) plan(size int, height int64, outcomes []outcome, execState *pb.ExecState) slide {
+	s := slide{added: pb.Successes{Height: height, Previous: execState.Successes}}
+	if size > 0 {
+		s.added.Keys = keysOfSuccesses(outcomes)
 	}
-	if len(s.added.Keys) == 0 || w.size == 0 {
-		return slide{}
+	execState.WindowHeight = 0
+	if len(s.added.Keys) > 0 {
+		s.encoded = pb.Encode(&s.added)
+		execState.Successes, execState.WindowHeight = successesDigest(s.encoded), height
 	}
-	if len(s.added.Keys) < cap(s.added.Keys)/2 {
-		s.added.Keys = slices.Clone(s.added.Keys)
-	}
-	s.encoded = pb.Encode(&s.added)
-	execState.Successes, execState.WindowHeight = successesDigest(s.encoded), height
 	for count := w.succeeded.Len() + len(s.added.Keys)/keyBytes; s.lapse < len(w.heights); s.lapse++ {
-		if count -= len(w.heights[s.lapse].Keys) / keyBytes; count < w.size {
+		if count -= len(w.heights[s.lapse].Keys) / keyBytes; count < size {
 			execState.WindowHeight = w.heights[s.lapse].Height
 			break
 		}
 	}
-	for keys := w.lapsedKeys; keys > max(2*w.size, minLapsedKeys) || len(w.lapsed)-s.drop > maxLapsedHeights; s.drop++ {
+	if s.encoded == nil && s.lapse == 0 {
+		return slide{}
+	}
+	for keys := w.lapsedKeys; keys > max(2*size, minLapsedKeys) || len(w.lapsed)-s.drop > maxLapsedHeights; s.drop++ {
 		keys -= w.lapsed[s.drop].keys
 	}
 	return s
+}
+
+func keysOfSuccesses(outcomes []outcome) []byte {
+	keys := make([]byte, 0, len(outcomes)*keyBytes)
+	for i := range outcomes {
+		if o := &outcomes[i]; o.result.IsOK() {
+			keys = append(keys, o.tx.key[:]...)
+		}
+	}
+	if len(keys) < cap(keys)/2 {
+		return slices.Clone(keys)
+	}
+	return keys
 }
 
 func (w *window) put(batch *disk.Batch, s slide) {
@@ -146,7 +158,7 @@ func (w *window) put(batch *disk.Batch, s slide) {
 }
 
 func (w *window) apply(s slide) {
-	if s.encoded == nil {
+	if s.encoded == nil && s.lapse == 0 {
 		return
 	}
 	w.mu.Lock()
@@ -161,5 +173,7 @@ func (w *window) apply(s slide) {
 	}
 	clear(w.heights[:s.lapse])
 	w.heights = w.heights[s.lapse:]
-	w.add(s.added)
+	if s.encoded != nil {
+		w.add(s.added)
+	}
 }

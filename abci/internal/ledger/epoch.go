@@ -1,6 +1,8 @@
 package ledger
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 
 	"github.com/eavid/eavid/internal/chainstate"
@@ -14,13 +16,14 @@ const cachedEpochs = 16
 type Epoch struct {
 	*chainstate.Roster
 	Record pb.Epoch
+	Params pb.Params
 }
 
 // Epoch returns one from FirstEpoch to the chain's.
 func (l *Ledger) Epoch(number uint64) (*Epoch, error) {
 	chain := l.Chain()
-	if state := chain.State(); number == chain.Epoch() {
-		return &Epoch{Roster: chain.Roster(), Record: pb.Epoch{Committee: state.Committee, Lanes: state.Ordering.Lanes}}, nil
+	if number == chain.Epoch() {
+		return &Epoch{Roster: chain.Roster(), Record: chain.EpochRecord(), Params: chain.State().Params}, nil
 	}
 	if epoch, ok := l.epochs.Get(number); ok {
 		return epoch, nil
@@ -36,6 +39,7 @@ func (l *Ledger) Epoch(number uint64) (*Epoch, error) {
 	if err != nil {
 		return nil, err
 	}
+	epoch.Params = *cmp.Or(epoch.Record.Params, new(chain.FirstParams()))
 	l.epochs.Add(number, epoch)
 	return epoch, nil
 }
@@ -48,4 +52,27 @@ func (l *Ledger) FirstEpoch() (uint64, error) {
 		return current, err
 	}
 	return min(first, current), err
+}
+
+// EpochAt returns that of a height from the lowest entry to the next block.
+func (l *Ledger) EpochAt(height int64) (*Epoch, error) {
+	high := l.Chain().Epoch()
+	low, err := l.FirstEpoch()
+	for low < high && err == nil {
+		var epoch *Epoch
+		middle := high - (high-low)/2
+		switch epoch, err = l.Epoch(middle); {
+		case errors.Is(err, ErrGone): // Retention has come in between.
+			low, err = middle+1, nil
+		case err != nil:
+		case epoch.Record.Committee.FirstHeight <= height:
+			low = middle
+		default:
+			high = middle - 1
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return l.Epoch(low)
 }

@@ -19,7 +19,9 @@ import (
 	"github.com/eavid/eavid/internal/pb"
 )
 
-const formatVersion = 1
+// The format is the protocol version that the state has, or has decided on. The ledger is opened before
+// any other store, so a release that lacks that version touches nothing.
+const oldestFormat, newestFormat = 1, chainstate.NewestVersion
 
 // Key prefixes.
 const (
@@ -44,7 +46,7 @@ type Ledger struct {
 
 // Open opens or creates the ledger in a folder.
 func Open(d disk.Disk, dir string) (*Ledger, error) {
-	db, err := d.OpenDB(dir, formatVersion)
+	db, err := d.OpenDBUpTo(dir, oldestFormat, newestFormat)
 	if err != nil {
 		return nil, err
 	}
@@ -133,6 +135,9 @@ func rootKey(root pb.Hash) []byte { return append([]byte{rootPrefix}, root[:]...
 
 func (l *Ledger) commit(batch *disk.Batch, chain *chainstate.Chain) error {
 	batch.Set(disk.Key(statePrefix), chain.State())
+	if format := chain.StoredFormat(); l.Chain() == nil || l.Chain().StoredFormat() != format {
+		batch.SetVersion(format)
+	}
 	if err := l.db.Commit(batch); err != nil {
 		return err
 	}

@@ -1,9 +1,14 @@
-// Package retention deletes old heights from every store of a node, if the chain has that turned on.
+// Package retention deletes old heights from every store of a node.
+//
+// The fragments, and the ledger that names them, are a duty to the other nodes, and stay for as long as the
+// chain says. The results and CometBFT's blocks are the node's own. They stay for as long as its operator or
+// its app wishes, and otherwise go with the rest.
 package retention
 
 import (
 	"context"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/eavid/eavid/abci/internal/ledger"
@@ -15,6 +20,8 @@ const (
 	interval = time.Second
 	// stepHeights bounds the heights in one deletion.
 	stepHeights = 256
+	// recentHeights below the checkpoint keep their results whatever the wish, to prove the checkpoint.
+	recentHeights = 64
 )
 
 // Fragments is the dispersal layer.
@@ -24,7 +31,7 @@ type Fragments interface {
 	Expire([]*pb.Entry) error
 }
 
-// Config is what a node stores. CometBFT's own blocks follow the ledger.
+// Config is what a node stores. CometBFT's own blocks follow the results.
 type Config struct {
 	Ledger    *ledger.Ledger
 	Fragments Fragments
@@ -32,11 +39,15 @@ type Config struct {
 	Executed func() int64
 	// ExpireResults deletes those below a height.
 	ExpireResults func(height int64) error
+	// Heights is how many the operator wishes to keep, or 0. AppRetains, if set, returns the lowest height
+	// that the app wishes to keep or 0, and false while that is not known.
+	Heights    int64
+	AppRetains func() (int64, bool)
 }
 
 // Run deletes until ctx ends or a store fails.
 func Run(ctx context.Context, cfg Config) error {
-	for cfg.Ledger.Chain().State().Params.RetainHeights > 0 && notify.Pause(ctx, interval) {
+	for notify.Pause(ctx, interval) {
 		for more := true; more; {
 			var err error
 			if more, err = step(ctx, cfg); err != nil {
@@ -51,7 +62,14 @@ func Run(ctx context.Context, cfg Config) error {
 // stores have to delete after a crash.
 func step(ctx context.Context, cfg Config) (bool, error) {
 	chain := cfg.Ledger.Chain()
-	keep := min(chain.RetainedHeight(), cfg.Executed()-chain.State().Params.RetainHeights+1)
+	executed := cfg.Executed()
+	keep := min(chain.RetainedHeight(), executed-max(chain.State().Params.RetainHeights, 1)+1)
+	if wish, has := wished(cfg, executed); has {
+		keep = min(keep, wish)
+		if err := cfg.ExpireResults(min(wish, min(executed, chain.State().Checkpoint.Height)-recentHeights)); err != nil {
+			return false, err
+		}
+	}
 	needed, limited, err := cfg.Fragments.Needs()
 	if limited {
 		keep = min(keep, needed)
@@ -73,4 +91,18 @@ func step(ctx context.Context, cfg Config) (bool, error) {
 		return false, err
 	}
 	return height < keep, cfg.Ledger.Expire(entries)
+}
+
+// wished returns the lowest height that the operator or the app wishes to keep, if either has a wish.
+func wished(cfg Config, executed int64) (height int64, has bool) {
+	height = math.MaxInt64
+	if cfg.Heights > 0 {
+		height, has = executed-cfg.Heights+1, true
+	}
+	if cfg.AppRetains != nil {
+		if app, known := cfg.AppRetains(); !known || app > 0 {
+			height, has = min(height, app), true
+		}
+	}
+	return height, has
 }

@@ -148,3 +148,35 @@ func TestACrashBetweenTheStoresLeavesNothingBehind(t *testing.T) {
 	}
 	require.Positive(t, cut, "no crash came just before the ledger's turn")
 }
+
+func TestAWishDecidesOnTheResultsButNeverShortensTheDuty(t *testing.T) {
+	const tip = 300
+	for name, test := range map[string]struct {
+		chain, operator, app int64 // An app of -1 has yet to commit.
+		results, duty        int64
+	}{
+		"an app on a chain that keeps all": {0, 0, 100, 100, 1},
+		"an app that needs less":           {200, 0, 150, 150, 101},
+		"an app that needs more":           {200, 0, 50, 50, 50},
+		"an app that has yet to say":       {200, 0, -1, 1, 1},
+		"an operator who keeps less":       {200, 100, 0, 201, 101},
+		"an operator who keeps more":       {100, 200, 0, 101, 101},
+		"the longer of two wishes":         {0, 200, 150, 101, 1},
+		"what proves the checkpoint":       {0, 1, tip, tip - recentHeights, 1},
+	} {
+		n := filled(t, disktest.New(), tip, progress{retain: test.chain, settled: tip, checkpoint: tip, executed: tip})
+		cfg := n.config()
+		cfg.Heights, cfg.AppRetains = test.operator, func() (int64, bool) { return test.app, test.app >= 0 }
+		expire := cfg.ExpireResults
+		cfg.ExpireResults = func(height int64) error { return expire(max(height, 0)) }
+		_, err := step(t.Context(), cfg)
+		require.NoError(t, err)
+		require.Equal(t, test.duty, n.ledger.Base(), name)
+		for prefix, want := range map[byte]int64{resultsPrefix: test.results, fragmentsPrefix: test.duty} {
+			lowest, _, err := n.others.First(prefix)
+			require.NoError(t, err)
+			require.EqualValues(t, want, lowest, name)
+		}
+		n.close()
+	}
+}

@@ -116,7 +116,7 @@ func (n *node) open() {
 	n.Snapshots = New(Config{
 		App: n.app, Params: params, Fail: func(err error) { n.failure = err }, Logger: log.NewNopLogger(),
 		Ledger:  must(ledger.Open(n.disk.Disk, "/ledger")),
-		Results: must(executor.OpenResults(n.disk.Disk, "/results", int(params.DuplicateWindowTxs))),
+		Results: must(executor.OpenResults(n.disk.Disk, "/results")),
 	})
 }
 

@@ -40,30 +40,30 @@ func maxChunks(params pb.Params) int {
 	return int((window+maxLagBytes)/chunkBytes + 1)
 }
 
-// build returns the manifest for the app's height E, and its H.
-func build(ctx context.Context, l *ledger.Ledger, results *executor.Results, executed int64) (*pb.Manifest, int64, error) {
+// build returns the manifest for the app's height E, and the state after its H.
+func build(ctx context.Context, l *ledger.Ledger, results *executor.Results, executed int64) (*pb.Manifest, *chainstate.Chain, error) {
 	if executed > results.Tip().Execution.Height {
-		return nil, 0, errEarly
+		return nil, nil, errEarly
 	}
 	own, err := results.Receipt(executed)
 	if err != nil {
-		return nil, 0, err
+		return nil, nil, err
 	}
 	issued, err := results.IssuedHeight(own)
 	if err != nil {
-		return nil, 0, err
+		return nil, nil, err
 	}
 	chain, entries, err := cover(ctx, l, executed, issued)
 	if err != nil {
-		return nil, 0, err
+		return nil, nil, err
 	}
 	checkpoint := chain.State().Checkpoint.Height
 	if checkpoint > results.Tip().Execution.Height {
-		return nil, 0, errEarly
+		return nil, nil, errEarly
 	}
 	execData, err := results.ExecData(own)
 	if err != nil {
-		return nil, 0, err
+		return nil, nil, err
 	}
 	m := &pb.Manifest{State: chain.Parts(), Entries: entries, Reconfigs: execData.Reconfigs, Window: execData.Window}
 	if genesis := l.Genesis(); genesis != nil && executed == genesis.Request.InitialHeight {
@@ -71,19 +71,19 @@ func build(ctx context.Context, l *ledger.Ledger, results *executor.Results, exe
 	} else {
 		previous, err := results.Receipt(executed - 1)
 		if err != nil {
-			return nil, 0, err
+			return nil, nil, err
 		}
 		m.Previous = previous.Execution
 	}
 	for h := executed; h <= checkpoint; h++ {
 		receipt, err := results.Receipt(h)
 		if err != nil {
-			return nil, 0, err
+			return nil, nil, err
 		}
 		receipt.Skipped, receipt.Txs = nil, 0
 		m.Receipts = append(m.Receipts, pb.Encode(receipt))
 	}
-	return m, chain.Height(), nil
+	return m, chain, nil
 }
 
 // cover returns the state after H, and the entries from E+1 to H. Every node picks the same H, so that

@@ -9,6 +9,7 @@ import (
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/proxy"
 
+	"github.com/eavid/eavid/internal/chainstate"
 	"github.com/eavid/eavid/internal/pb"
 )
 
@@ -23,6 +24,7 @@ var (
 type restore struct {
 	metadata pb.SnapshotMetadata
 	appHash  []byte
+	params   pb.Params // They bound the manifest.
 	manifest []byte
 	chunks   int             // Of the manifest, so far.
 	proven   *proven         // nil until it is complete.
@@ -37,7 +39,11 @@ func (s *Snapshots) OfferSnapshot(_ context.Context, req *abci.RequestOfferSnaps
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	r := &restore{appHash: req.AppHash, applied: map[uint32]bool{}}
-	err := pb.Decode(req.Snapshot.GetMetadata(), &r.metadata, maxChunks(s.cfg.Params)+1)
+	err := r.readMetadata(req.Snapshot.GetMetadata(), s.cfg.Params)
+	if errors.Is(err, chainstate.ErrNewerVersion) {
+		s.cfg.Fail(fmt.Errorf("state sync: %w", err))
+		return nil, err
+	}
 	own, app := len(r.metadata.ChunkHashes), &r.metadata.App
 	if s.restore = nil; err != nil || own == 0 || app.Chunks == 0 || app.Height >= req.Snapshot.Height ||
 		int64(own)+int64(app.Chunks) != int64(req.Snapshot.Chunks) {
@@ -45,6 +51,29 @@ func (s *Snapshots) OfferSnapshot(_ context.Context, req *abci.RequestOfferSnaps
 	}
 	s.restore = r
 	return &abci.ResponseOfferSnapshot{Result: abci.ResponseOfferSnapshot_ACCEPT}, nil
+}
+
+// readMetadata takes bytes from anyone, and the parameters at genesis.
+func (r *restore) readMetadata(data []byte, first pb.Params) error {
+	const otherFields = 3
+	// A later version may have fields that Decode refuses, and that is to be told from a forgery.
+	var later pb.SnapshotMetadata
+	if r.params = first; later.Unmarshal(data) == nil && len(later.Params) > 0 {
+		var err error
+		if r.params, err = chainstate.OpenParams(r.appHash, later.Params, later.ParamsProof); err != nil {
+			return err
+		}
+	}
+	if err := chainstate.CheckVersion(r.params.Version()); err != nil {
+		return err
+	}
+	if err := pb.Decode(data, &r.metadata, maxChunks(r.params)+otherFields); err != nil {
+		return err
+	}
+	if len(r.metadata.ChunkHashes) > maxChunks(r.params) {
+		return errors.New("the manifest is too large")
+	}
+	return nil
 }
 
 // ApplySnapshotChunk takes a chunk of the manifest, or hands one to the app.
@@ -83,11 +112,13 @@ func (s *Snapshots) applyOwn(ctx context.Context, r *restore, req *abci.RequestA
 	if r.manifest, r.chunks = append(r.manifest, req.Chunk...), r.chunks+1; r.chunks < len(r.metadata.ChunkHashes) {
 		return accepted, nil
 	}
-	p, err := verify(r.manifest, int64(r.metadata.App.Height), r.appHash, s.cfg.Params)
-	if err != nil {
+	p, err := verify(r.manifest, int64(r.metadata.App.Height), r.appHash, r.params)
+	if errors.Is(err, chainstate.ErrNewerVersion) {
+		return nil, err
+	} else if err != nil {
 		return nil, fmt.Errorf("%w: the manifest is not proven: %w", errForged, err)
 	}
-	if p.chain.State().Params != s.cfg.Params {
+	if p.chain.FirstParams() != s.cfg.Params {
 		return nil, errors.New(`the "eavid" parameters in the genesis file differ from the chain's`)
 	}
 	r.proven, r.manifest = p, nil

@@ -1,6 +1,7 @@
 package snapshot
 
 import (
+	"errors"
 	"math"
 	"slices"
 	"testing"
@@ -8,6 +9,8 @@ import (
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/stretchr/testify/require"
 
+	"github.com/eavid/eavid/internal/chainstate"
+	"github.com/eavid/eavid/internal/dev/blockstest"
 	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -207,4 +210,39 @@ func TestRestore(t *testing.T) {
 		n.requireUntouched()
 		require.NoError(t, n.failure)
 	})
+}
+
+func TestOnlyProvenParametersBoundAManifest(t *testing.T) {
+	first := blockstest.New(1).Genesis
+	offer := func(change func(*pb.Params), chunks int, forge bool) (*node, bool, error) {
+		chain := must(chainstate.New(first))
+		change(&chain.State().Params)
+		metadata := pb.SnapshotMetadata{ChunkHashes: make([][]byte, chunks), App: abci.Snapshot{Height: 1, Chunks: 1}}
+		if metadata.Params, metadata.ParamsProof = chain.ParamsProof(); forge {
+			chain.State().Params = first.Params
+		}
+		n := newNode(t)
+		response, err := n.OfferSnapshot(t.Context(), &abci.RequestOfferSnapshot{
+			AppHash: chain.AppHash(), Snapshot: &abci.Snapshot{Height: 8, Chunks: uint32(chunks + 1), Metadata: pb.Encode(&metadata)},
+		})
+		return n, response.GetResult() == abci.ResponseOfferSnapshot_ACCEPT, err
+	}
+	wide, later := func(p *pb.Params) { p.DuplicateWindowTxs = 10_000_000 }, func(p *pb.Params) { p.ProtocolVersion = 3 }
+	for name, test := range map[string]struct {
+		change       func(*pb.Params)
+		chunks       int
+		forge, takes bool
+	}{
+		"a window that has grown": {wide, 200, false, true},
+		"beyond that":             {wide, 210, false, false},
+		"a claim that it has":     {wide, 200, true, false},
+		"a claim of version 3":    {later, 1, true, false},
+	} {
+		n, taken, err := offer(test.change, test.chunks, test.forge)
+		require.NoError(t, errors.Join(err, n.failure), name)
+		require.Equal(t, test.takes, taken, name)
+	}
+	n, _, err := offer(later, 1, false)
+	require.ErrorIs(t, err, chainstate.ErrNewerVersion)
+	require.ErrorIs(t, n.failure, chainstate.ErrNewerVersion)
 }

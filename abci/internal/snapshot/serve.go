@@ -14,6 +14,7 @@ import (
 
 	"github.com/eavid/eavid/abci/internal/executor"
 	"github.com/eavid/eavid/abci/internal/ledger"
+	"github.com/eavid/eavid/internal/chainstate"
 	"github.com/eavid/eavid/internal/pb"
 )
 
@@ -120,31 +121,34 @@ func (s *Snapshots) offer(ctx context.Context, app *abci.Snapshot) (*offer, erro
 	if app.Height > uint64(s.cfg.Ledger.Height()) {
 		return nil, errEarly
 	}
-	data, height, err := s.manifest(ctx, int64(app.Height))
+	data, chain, err := s.manifest(ctx, int64(app.Height))
 	if err != nil {
 		return nil, err
 	}
 	metadata := pb.SnapshotMetadata{App: *app}
+	if chain.State().Params != s.cfg.Params {
+		metadata.Params, metadata.ParamsProof = chain.ParamsProof()
+	}
 	for chunk := range slices.Chunk(data, chunkBytes) {
 		metadata.ChunkHashes = append(metadata.ChunkHashes, chunkHash(chunk))
 	}
 	o := &offer{app: *app, outer: abci.Snapshot{
-		Height: uint64(height), Format: app.Format, Chunks: uint32(len(metadata.ChunkHashes)) + app.Chunks, Metadata: pb.Encode(&metadata),
+		Height: uint64(chain.Height()), Format: app.Format, Chunks: uint32(len(metadata.ChunkHashes)) + app.Chunks, Metadata: pb.Encode(&metadata),
 	}}
 	o.outer.Hash = chunkHash(o.outer.Metadata)
 	s.offers.Add(name{app.Height, app.Format}, o)
 	return o, nil
 }
 
-func (s *Snapshots) manifest(ctx context.Context, executed int64) ([]byte, int64, error) {
-	m, height, err := build(ctx, s.cfg.Ledger, s.cfg.Results, executed)
+func (s *Snapshots) manifest(ctx context.Context, executed int64) ([]byte, *chainstate.Chain, error) {
+	m, chain, err := build(ctx, s.cfg.Ledger, s.cfg.Results, executed)
 	if err != nil {
-		return nil, 0, err
+		return nil, nil, err
 	}
 	data := pb.Encode(m)
 	s.manifests.Add(executed, data)
 	s.idle.Reset(manifestsFor)
-	return data, height, nil
+	return data, chain, nil
 }
 
 // find returns the first offer made under a name of CometBFT's, or nil.

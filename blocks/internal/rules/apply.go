@@ -51,7 +51,16 @@ func Apply(c *chainstate.Chain, txs [][]byte) (chainstate.Effect, error) {
 	if c.State().Params.RetainHeights > 0 {
 		settle(next, votes)
 	}
-	if len(votes.Reconfig) > 0 {
+	// One change at a time. What has to wait stays due, and a later block takes it up.
+	switch elected := next.Elected(); {
+	case len(votes.Voters) == 0:
+	case votes.Version > c.Version():
+		params := c.State().Params
+		params.ProtocolVersion = votes.Version
+		decideParams(next, &params)
+	case elected != nil:
+		decideParams(next, elected)
+	case len(votes.Reconfig) > 0:
 		follow(next, votes.Reconfig, &effect)
 	}
 	return effect, nil
@@ -90,7 +99,7 @@ func overOneThird(c *chainstate.Chain, votes *pb.Votes, voters bitmap) bool {
 }
 
 // order takes the attested batches that continue their lanes. The lanes take turns until the block
-// is full. The history picks the first, since it moves only when a block orders something. Were it
+// is full, but one batch always fits. The history picks the first, since it moves only when a block orders something. Were it
 // the height, a proposer could starve a lane by leaving out the votes whenever that lane is first.
 func order(c *chainstate.Chain, votes *pb.Votes) []pb.Batch {
 	ordering := &c.State().Ordering
@@ -114,7 +123,7 @@ func order(c *chainstate.Chain, votes *pb.Votes) []pb.Batch {
 		took = false
 		for turn := range ready {
 			lane := (first + turn) % len(ready)
-			if len(ready[lane]) == 0 || ready[lane][0].Bytes(c.Committee().Code()) > room {
+			if len(ready[lane]) == 0 || ready[lane][0].Bytes(c.Committee().Code()) > room && len(ordered) > 0 {
 				continue
 			}
 			batch := ready[lane][0]

@@ -8,10 +8,8 @@ import (
 )
 
 // A block H hands validator updates to CometBFT, which lets the new set sign from H+2 on. So H+1
-// ends the epoch. Both H+1 and H+2 follow a precommit of the old set, and have no votes.
-
-// paused reports whether the next block can have no votes.
-func paused(c *chainstate.Chain) bool { return c.Height() < c.State().Info.PausedUntil }
+// ends the epoch. Both H+1 and H+2 follow a precommit of the old set, and have no votes. A block
+// that decides on other parameters, or on the next protocol version, ends the epoch in the same way.
 
 // follow takes one step towards a reconfiguration. One that is out of reach is passed over.
 func follow(c *chainstate.Chain, encoded []byte, effect *chainstate.Effect) {
@@ -43,11 +41,16 @@ func follow(c *chainstate.Chain, encoded []byte, effect *chainstate.Effect) {
 // in a new generation. Those that join can be recorded only from what they sign from now on.
 func turn(c *chainstate.Chain, effect *chainstate.Effect) error {
 	s := c.State()
+	effect.Closed = new(c.EpochRecord())
+	effect.Closed.LastHeight = c.Height()
+	changed := s.Info.NextParams != nil
+	if changed {
+		adoptParams(c)
+	}
 	roster, attestations, err := chainstate.Fit(s.Params, pb.Reconfig{Members: s.Info.Successors, Consensus: s.Info.Consensus})
 	if err != nil {
 		return fmt.Errorf("the next committee: %w", err)
 	}
-	effect.Closed = &pb.Epoch{Committee: s.Committee, Lanes: s.Ordering.Lanes, LastHeight: c.Height()}
 	lanes := make([]pb.Lane, roster.Committee().Size())
 	for member := range lanes {
 		lane := &lanes[member]
@@ -55,6 +58,10 @@ func turn(c *chainstate.Chain, effect *chainstate.Effect) error {
 		if old, stays := c.Member(roster.Address(member)); stays {
 			if *lane = s.Ordering.Lanes[old]; lane.Identity != nil {
 				lane.Generation = uint64(c.Height())
+			}
+			if changed && lane.Identity != nil { // A vote is for one change, and a grace period for one version.
+				lane.Identity = new(*lane.Identity)
+				lane.Identity.Vote, lane.Identity.GraceOver = nil, false
 			}
 		}
 	}
@@ -64,4 +71,19 @@ func turn(c *chainstate.Chain, effect *chainstate.Effect) error {
 	s.Ordering.Lanes, s.Info.Successors = lanes, nil
 	effect.Chain, err = chainstate.Load(*s)
 	return err
+}
+
+// decideParams has the next block begin an epoch with the same validators and other parameters.
+func decideParams(c *chainstate.Chain, params *pb.Params) {
+	s := c.State()
+	s.Info.NextParams, s.Info.Successors, s.Info.PausedUntil = params, s.Committee.Members, c.Height()+2
+}
+
+func adoptParams(c *chainstate.Chain) {
+	s := c.State()
+	s.Info.FirstParams, s.Info.LargestBatchBytes = new(c.FirstParams()), c.LargestBatchBytes()
+	if s.Info.NextParams.RetainHeights != s.Params.RetainHeights { // What is deleted cannot be retained again.
+		s.Ordering.RetainedFloor = c.RetainedHeight()
+	}
+	s.Params, s.Info.NextParams = *s.Info.NextParams, nil
 }

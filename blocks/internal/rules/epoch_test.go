@@ -27,7 +27,7 @@ func updating(updates ...abci.ValidatorUpdate) *abci.ResponseFinalizeBlock {
 }
 
 func wanting(reconfig pb.Reconfig) []byte {
-	return pb.Encode(&pb.Extension{Version: chainstate.Version, Reconfig: chainstate.ReconfigDigest(pb.Encode(&reconfig))})
+	return pb.Encode(&pb.Extension{Version: chainstate.Format, Reconfig: chainstate.ReconfigDigest(pb.Encode(&reconfig))})
 }
 
 func (c *chain) offer(reconfig pb.Reconfig, extensions ...[]byte) chainstate.Effect {

@@ -15,8 +15,8 @@ import (
 // Attest returns the extension of a precommit for the block that leads to c. It takes the batches
 // whose dispersal the validator has completed, and leaves out what the next block could not use.
 func Attest(c *chainstate.Chain, completed []pb.Batch, work chainstate.Work) []byte {
-	extension := &pb.Extension{Version: chainstate.Version}
-	if paused(c) { // The others check it against the state before that block.
+	extension := &pb.Extension{Version: chainstate.Format}
+	if c.Paused() { // The others check it against the state before that block.
 		return pb.Encode(extension)
 	}
 	batches := slices.DeleteFunc(slices.Clone(completed), func(b pb.Batch) bool {
@@ -69,8 +69,8 @@ func ParseExtension(c *chainstate.Chain, member int, data []byte) (*pb.Extension
 
 func checkExtension(c *chainstate.Chain, member int, e *pb.Extension) error {
 	switch {
-	case e.Version != chainstate.Version:
-		return fmt.Errorf("an extension of version %d, want %d", e.Version, chainstate.Version)
+	case e.Version != chainstate.Format:
+		return fmt.Errorf("an extension of version %d, want %d", e.Version, chainstate.Format)
 	case e.Identity != nil && (len(e.Batches)+len(e.Executions)+len(e.Reconfig) > 0 || e.ExecutedHeight != 0):
 		return errors.New("an extension with both an identity and attestations")
 	case e.Identity != nil:
@@ -96,7 +96,7 @@ func checkExtension(c *chainstate.Chain, member int, e *pb.Extension) error {
 
 func checkBatch(c *chainstate.Chain, b pb.Batch) error {
 	if int64(b.ID.Lane) >= int64(c.Committee().Size()) || b.Epoch != c.State().Committee.Epoch ||
-		!c.Committee().Code().ValidFragmentSize(int(b.FragmentSize), int(c.State().Params.MaxBatchBytes)) {
+		!c.Committee().Code().ValidFragmentSize(int(b.FragmentSize), int(c.LargestBatchBytes())) {
 		return fmt.Errorf("batch %s of epoch %d with fragments of %d bytes is not one of this committee",
 			b.ID.Label(), b.Epoch, b.FragmentSize)
 	}
@@ -121,7 +121,7 @@ func extensionsOf(votes *pb.Votes, maxBatches int) []pb.Extension {
 	extensions := make([]pb.Extension, len(votes.Voters))
 	for i, voter := range votes.Voters {
 		extensions[i] = pb.Extension{
-			Version: chainstate.Version, Identity: voter.Identity, Reconfig: voter.Reconfig, ExecutedHeight: voter.ExecutedHeight,
+			Version: chainstate.Format, Identity: voter.Identity, Reconfig: voter.Reconfig, ExecutedHeight: voter.ExecutedHeight,
 		}
 	}
 	for _, attested := range votes.Batches {

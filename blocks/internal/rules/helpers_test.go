@@ -87,12 +87,12 @@ func (c *chain) batch(lane int, depth uint64) pb.Batch {
 
 // claim is an extension with whatever batches it is given.
 func claim(batches ...pb.Batch) []byte {
-	return pb.Encode(&pb.Extension{Version: chainstate.Version, Batches: batches})
+	return pb.Encode(&pb.Extension{Version: chainstate.Format, Batches: batches})
 }
 
 // executed is an extension with whatever executions it is given.
 func executed(executions ...pb.Execution) []byte {
-	return pb.Encode(&pb.Extension{Version: chainstate.Version, Executions: executions})
+	return pb.Encode(&pb.Extension{Version: chainstate.Format, Executions: executions})
 }
 
 func execution(height int64) pb.Execution {

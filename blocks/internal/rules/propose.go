@@ -14,14 +14,17 @@ import (
 // precommits that arrive after the commit. Introductions must have passed CheckIntroduction. The
 // reconfiguration is the proposer's next, if it has one, and goes in only if the votes attest it.
 func Propose(c *chainstate.Chain, round int32, commit []chainstate.SignedExtension, introductions []pb.Introduction, reconfig *pb.Reconfig) [][]byte {
-	if paused(c) {
+	if c.Paused() {
 		return nil
 	}
 	commit = slices.Clone(commit)
 	slices.SortFunc(commit, func(a, b chainstate.SignedExtension) int { return cmp.Compare(a.Member, b.Member) })
 	commit = slices.CompactFunc(commit, func(a, b chainstate.SignedExtension) bool { return a.Member == b.Member })
 
-	votes := pb.Votes{Version: chainstate.Version, Round: round}
+	votes := pb.Votes{Version: c.Version(), Round: round}
+	if c.Version() < chainstate.NewestVersion && c.Upgrade().Due {
+		votes.Version++
+	}
 	var extensions []*pb.Extension
 	var stake int64
 	for _, signed := range commit {

@@ -48,7 +48,7 @@ func TestTheLargestVotesFitABlock(t *testing.T) {
 
 // largestExtension is full, has the longest numbers, and shares nothing with another member's.
 func (c *chain) largestExtension(member int) []byte {
-	e, own := pb.Extension{Version: chainstate.Version, ExecutedHeight: math.MaxInt64}, pb.Hash{byte(member)}
+	e, own := pb.Extension{Version: chainstate.Format, ExecutedHeight: math.MaxInt64}, pb.Hash{byte(member)}
 	e.Reconfig = own[:]
 	size := uint32(c.Committee().Code().FragmentSize(int(c.State().Params.MaxBatchBytes)))
 	for i := range uint64(c.State().Committee.MaxAttestations) {

@@ -5,6 +5,9 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
+
+	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/eavid/eavid/internal/chainstate"
 	"github.com/eavid/eavid/internal/pb"
@@ -44,8 +47,14 @@ func parseVotes(c *chainstate.Chain, txs [][]byte) (*pb.Votes, error) {
 	if len(txs) > 1 {
 		return nil, fmt.Errorf("%d transactions, want only the votes", len(txs))
 	}
-	if paused(c) {
+	if c.Paused() {
 		return nil, errors.New("votes in a block that follows an update of the validators or the parameters")
+	}
+	// First, since the votes of a later version may have any form beyond their first field.
+	if version := versionOf(txs[0]); version == c.Version()+1 && c.Upgrade().Due {
+		if err := chainstate.CheckVersion(version); err != nil {
+			return nil, err
+		}
 	}
 	members, attestations := int64(c.Committee().Size()), c.State().Committee.MaxAttestations
 	if limit := c.MaxVotesBytes(); int64(len(txs[0])) > limit {
@@ -57,8 +66,8 @@ func parseVotes(c *chainstate.Chain, txs [][]byte) (*pb.Votes, error) {
 	if !bytes.Equal(pb.Encode(votes), txs[0]) { // Or they could hold bytes that nobody has signed.
 		return nil, errors.New("votes that are not in canonical form")
 	}
-	if votes.Version != chainstate.Version {
-		return nil, fmt.Errorf("votes of version %d, want %d", votes.Version, chainstate.Version)
+	if votes.Version != c.Version() && (votes.Version != c.Version()+1 || !c.Upgrade().Due) {
+		return nil, fmt.Errorf("votes of version %d, want %d", votes.Version, c.Version())
 	}
 	if err := errors.Join(checkVoters(c, votes), checkAttested(votes)); err != nil {
 		return nil, err
@@ -130,4 +139,14 @@ func checkAttested(votes *pb.Votes) error {
 
 func compareExecutions(a, b pb.Execution) int {
 	return cmp.Or(cmp.Compare(a.Height, b.Height), a.Digest.Compare(b.Digest), cmp.Compare(a.OrderedBytes, b.OrderedBytes))
+}
+
+// versionOf returns the first field of encoded votes, or 0.
+func versionOf(tx []byte) uint32 {
+	number, kind, n := protowire.ConsumeTag(tx)
+	if number != 1 || kind != protowire.VarintType {
+		return 0
+	}
+	version, _ := protowire.ConsumeVarint(tx[n:])
+	return uint32(min(version, math.MaxUint32))
 }

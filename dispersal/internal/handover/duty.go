@@ -31,7 +31,7 @@ func (h *Handover) keepUpDuty(ctx context.Context) error {
 	var done *Tip
 	for notify.Pause(ctx, dutyInterval) {
 		tip := h.cfg.Log.Tip()
-		if !h.cfg.Dispersing(tip.Epoch.Number) {
+		if _, member := tip.Epoch.Member(h.cfg.ID); !h.cfg.Dispersing(tip.Epoch.Number) && (member || !h.cfg.Archive) {
 			continue
 		}
 		if done != nil && done.Epoch.Number == tip.Epoch.Number && tip.Position-done.Position < dutyPositions {
@@ -86,7 +86,7 @@ func (h *Handover) takeEpoch(ctx context.Context, epoch uint64) error {
 	if err != nil {
 		return err
 	}
-	owners := p.heldBy(h.cfg.ID)
+	owners := h.duty(p)
 	stored, err := h.cfg.Store.Handover(epoch)
 	if err != nil || len(owners) == 0 {
 		return err
@@ -161,7 +161,7 @@ func (h *Handover) lacking(p *placement, batch pb.Batch) ([]codec.Range, error) 
 	}
 	own, wasMember := p.Member(h.cfg.ID)
 	var halves []codec.Range
-	for _, owner := range p.heldBy(h.cfg.ID) {
+	for _, owner := range h.duty(p) {
 		half := p.Committee.Kept(int(owner))
 		inherited := slices.ContainsFunc(entry.Inherited, func(i pb.FragmentEntry_Inherited) bool { return int(i.Start) == half.Start })
 		if !inherited && (!wasMember || int(owner) != own || !entry.Holding.Kept) {
@@ -178,19 +178,24 @@ func (h *Handover) inherit(p *placement, g *gathering, encoding *codec.Encoding,
 	if err != nil || len(lacking) == 0 && !damaged {
 		return err
 	}
-	var runs []pb.Run
 	if encoding == nil {
+		var runs []pb.Run
 		for _, verified := range g.runs {
 			runs = append(runs, *pb.NewRun(verified.Run()))
 		}
 		return h.cfg.Store.Inherit(g.batch, runs, true)
 	}
-	for _, owner := range p.heldBy(h.cfg.ID) {
+	return h.storeDuty(p, g.batch, encoding)
+}
+
+func (h *Handover) storeDuty(p *placement, batch pb.Batch, encoding *codec.Encoding) error {
+	var runs []pb.Run
+	for _, owner := range h.duty(p) {
 		run, err := encoding.Run(p.Committee.Kept(int(owner)))
 		if err != nil {
 			return err
 		}
 		runs = append(runs, *pb.NewRun(run))
 	}
-	return h.cfg.Store.Inherit(g.batch, runs, false)
+	return h.cfg.Store.Inherit(batch, runs, false)
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/eavid/eavid/codec"
 	"github.com/eavid/eavid/dispersal/internal/protocol"
 	"github.com/eavid/eavid/dispersal/internal/store"
+	"github.com/eavid/eavid/dispersal/internal/transport"
 	"github.com/eavid/eavid/internal/notify"
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -86,11 +87,13 @@ func (h *Handover) fetchFor(ctx context.Context, duty *placement, batch pb.Batch
 		if err != nil {
 			return nil, err
 		}
-		expired := round(ctx, g, h.sources(p, batch), spares)
+		sources := h.sources(p, batch)
+		expired := round(ctx, g, sources, spares)
+		unheard := slices.ContainsFunc(sources, func(src *source) bool { return src.archive && !src.answered })
 		switch {
 		case g.missing() <= 0 || !spares:
 			continue
-		case p.tip.Epoch.Committee.OverOneThird(expired):
+		case p.tip.Epoch.Committee.OverOneThird(expired) && !unheard:
 			return nil, fmt.Errorf("batch %s: %w", batch.ID.Label(), protocol.ErrExpired)
 		case !notify.Pause(ctx, pause):
 			return nil, fmt.Errorf("batch %s lacks %d fragments: %w", batch.ID.Label(), g.missing(), ctx.Err())
@@ -113,12 +116,14 @@ type source struct {
 	stake     int64 // 0 if it has left.
 	fragments int   // How many it should have.
 
-	since  time.Time
-	hedged bool
+	archive bool
+
+	since            time.Time
+	hedged, answered bool
 }
 
 // sources lists the holders, starting at one that the root picks, then all others that may have
-// fragments, and last the suspects.
+// fragments, the archives, and last the suspects.
 func (h *Handover) sources(p *placement, batch pb.Batch) []*source {
 	now := p.tip.Epoch
 	held := make([]int, len(now.Members))
@@ -141,6 +146,9 @@ func (h *Handover) sources(p *placement, batch pb.Batch) []*source {
 		for _, m := range former {
 			add(m, 0, 0)
 		}
+	}
+	for _, address := range h.cfg.Archives {
+		sources = append(sources, &source{contact: h.contacts.of(transport.Peer{Address: address}), archive: true})
 	}
 	ranks := map[*source]int{}
 	for _, src := range sources {
@@ -192,6 +200,7 @@ func round(ctx context.Context, g *gathering, sources []*source, spares bool) (e
 		select {
 		case a := <-answers:
 			asked = slices.DeleteFunc(asked, func(src *source) bool { return src == a.from })
+			a.from.answered = a.reply != nil
 			if ctx.Err() == nil && (a.reply == nil || !g.add(a.reply.Runs)) {
 				a.from.suspect()
 			} else if a.reply != nil && a.reply.Expired {

@@ -31,6 +31,9 @@ type Config struct {
 	Dispersing func(epoch uint64) bool
 	// Retrieve rebuilds a batch by the engine of its epoch, or else by Fetch.
 	Retrieve func(context.Context, pb.Batch) ([]byte, error)
+	// Archive and Archives are as in dispersal.Config.
+	Archive  bool
+	Archives []string
 	Logger   *slog.Logger
 }
 

@@ -200,7 +200,7 @@ func (n *network) script(name string, answer answer) *transport.Endpoint {
 	endpoint, err := transport.OpenEndpoint(transport.EndpointConfig{
 		Key: nodeKeyOf(name), Listener: n.listener(name), Logger: slog.New(slog.DiscardHandler),
 		Requests: &transport.RequestConfig{
-			MaxRequestBytes: 1 << 10, MaxReplyBytes: 1 << 20, IsValidator: func(ed25519.PublicKey) bool { return true }, Answer: answer,
+			MaxBytes: func() (int, int) { return 1 << 10, 1 << 20 }, IsValidator: func(ed25519.PublicKey) bool { return true }, Answer: answer,
 		},
 	})
 	require.NoError(n.t, err)

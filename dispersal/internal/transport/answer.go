@@ -27,9 +27,9 @@ const (
 // RequestConfig says how a node takes requests. A guest is a client whose key is no validator's. All guests
 // share one allowance, and each validator has its own, which is the pace of its connections.
 type RequestConfig struct {
-	// MaxRequestBytes and MaxReplyBytes bound the frames.
-	MaxRequestBytes, MaxReplyBytes int
-	IsValidator                    func(ed25519.PublicKey) bool
+	// MaxBytes returns the bounds on the frames, which may rise.
+	MaxBytes    func() (request, reply int)
+	IsValidator func(ed25519.PublicKey) bool
 	// Answer is called from many goroutines. An error closes the connection.
 	Answer              func(context.Context, *pb.Request) (*pb.Reply, error)
 	GuestConnections    int
@@ -54,8 +54,14 @@ type keyConns struct {
 func (c *clients) init(cfg *RequestConfig) {
 	if cfg != nil {
 		c.byKey, c.answering = map[string]*keyConns{}, make(chan struct{}, guestRequests)
-		c.pace = rate.NewLimiter(rate.Limit(cfg.GuestBytesPerSecond), cfg.MaxRequestBytes+cfg.MaxReplyBytes+minRequestBytes)
+		c.pace = rate.NewLimiter(rate.Limit(cfg.GuestBytesPerSecond), cfg.burstBytes())
 	}
+}
+
+// burstBytes is the most that one request can be charged.
+func (cfg *RequestConfig) burstBytes() int {
+	request, reply := cfg.MaxBytes()
+	return request + reply + minRequestBytes
 }
 
 // count counts a connection against its key until the returned function is called.
@@ -97,7 +103,8 @@ func (g *Endpoint) answer(c *conn) error {
 	err := g.sendHello(c, pb.Hello{})
 	for err == nil {
 		var frame []byte
-		if frame, err = readFrame(c.tls, cfg.MaxRequestBytes); err != nil {
+		limit, _ := cfg.MaxBytes()
+		if frame, err = readFrame(c.tls, limit); err != nil {
 			break
 		}
 		if guest == cfg.IsValidator(c.key) {
@@ -126,6 +133,7 @@ func (g *Endpoint) answerOne(c *conn, frame []byte, guest bool) error {
 	}
 	reply, err := g.cfg.Requests.Answer(ctx, &request)
 	if err == nil && guest {
+		g.clients.pace.SetBurst(g.cfg.Requests.burstBytes())
 		// Not the connection's context: a guest that hangs up must not get its allowance back.
 		err = g.clients.pace.WaitN(g.ctx, max(len(frame)+reply.Size(), minRequestBytes))
 	}

@@ -39,7 +39,8 @@ type line struct {
 	waiters chan chan *pb.Reply
 }
 
-// Client returns a new client of a node. The endpoint needs a RequestConfig.
+// Client returns a new client of a node, or with no key of whichever is at the address.
+// The endpoint needs a RequestConfig.
 func (g *Endpoint) Client(peer Peer) *Client {
 	return &Client{endpoint: g, peer: peer, turn: make(chan struct{}, 1)}
 }
@@ -122,7 +123,8 @@ func (l *line) push(request *pb.Request, waiter chan *pb.Reply) error {
 func (c *Client) read(l *line, closeConn func()) {
 	defer closeConn()
 	for {
-		frame, err := readFrame(l.tls, c.endpoint.cfg.Requests.MaxReplyBytes)
+		_, limit := c.endpoint.cfg.Requests.MaxBytes()
+		frame, err := readFrame(l.tls, limit)
 		reply := &pb.Reply{}
 		if err != nil || pb.Decode(frame, reply, maxReplyFields) != nil {
 			return

@@ -34,7 +34,7 @@ func serve(t *testing.T, guestConnections int, guestBytesPerSecond int64) *serve
 	release := make(chan struct{})
 	s.node = start(t, 0, func(cfg *EndpointConfig) {
 		cfg.Requests = &RequestConfig{
-			MaxRequestBytes: maxRequestBytes, MaxReplyBytes: maxReplyBytes,
+			MaxBytes:         func() (int, int) { return maxRequestBytes, maxReplyBytes },
 			GuestConnections: guestConnections, GuestBytesPerSecond: guestBytesPerSecond,
 			IsValidator: func(k ed25519.PublicKey) bool { return !s.removed.Load() && k.Equal(key(validatorSeed).Public()) },
 			Answer: func(ctx context.Context, request *pb.Request) (*pb.Reply, error) {
@@ -54,7 +54,7 @@ func serve(t *testing.T, guestConnections int, guestBytesPerSecond int64) *serve
 
 func (s *server) clientWith(t *testing.T, seed byte) *Client {
 	n := start(t, 1, func(cfg *EndpointConfig) {
-		cfg.Key, cfg.Requests = key(seed), &RequestConfig{MaxReplyBytes: maxReplyBytes}
+		cfg.Key, cfg.Requests = key(seed), &RequestConfig{MaxBytes: func() (int, int) { return 0, maxReplyBytes }}
 	})
 	return n.endpoint.Client(Peer{Key: s.public(), Address: s.address()})
 }

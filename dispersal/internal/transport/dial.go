@@ -84,7 +84,8 @@ func (g *Endpoint) connect(ctx context.Context, peer Peer, hello pb.Hello) (_ *c
 	}
 	c, closeConn := g.open(ctx, raw, dialed)
 	defer context.AfterFunc(greeting, c.close)()
-	if err = c.handshake(greeting); err == nil && !peer.Key.Equal(c.key) {
+	anyKey := len(peer.Key) == 0 && len(hello.Committee)+len(hello.Introduction) == 0
+	if err = c.handshake(greeting); err == nil && !anyKey && !peer.Key.Equal(c.key) {
 		err = errors.New("another node answers at that address")
 	}
 	if err == nil {

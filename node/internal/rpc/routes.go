@@ -19,6 +19,7 @@ type Service struct {
 	Genesis json.Marshaler
 	App     *abci.App
 	Events  *Events
+	Archive bool
 	Index   bool
 
 	answers       answerBudget
@@ -55,6 +56,7 @@ func (s *Service) routes() core.RoutesMap {
 	routes["unsubscribe_all"] = rpcserver.NewWSRPCFunc(s.unsubscribeAll, "")
 
 	route("da_status", s.daStatus, "")
+	route("da_params", s.daParams, "change")
 	route("da_tx_status", s.daTxStatus, "hash")
 	route("da_block", s.daBlock, "height")
 	route("da_block_txs", s.daBlockTxs, "height,page,per_page")

@@ -10,6 +10,7 @@ import (
 	ctypes "github.com/cometbft/cometbft/rpc/core/types"
 	rpctypes "github.com/cometbft/cometbft/rpc/jsonrpc/types"
 
+	"github.com/eavid/eavid/blocks"
 	"github.com/eavid/eavid/client"
 	"github.com/eavid/eavid/dispersal"
 )
@@ -61,27 +62,30 @@ func (s *Service) DAStatus() *client.DAStatus {
 	txs, txBytes := s.App.Mempool().Size()
 	subscribers, _ := s.Events.counts("")
 	status := &client.DAStatus{
-		OrderedHeight:     chain.Height(),
-		ExecutedHeight:    progress.Executed,
-		CheckpointHeight:  chain.Checkpoint().Height,
-		LowestHeight:      progress.LowestResults,
-		OrderedBytes:      chain.OrderedBytes(),
-		BacklogBytes:      chain.OrderedBytes() - chain.Checkpoint().OrderedBytes,
-		ExecutedTxs:       progress.Txs,
-		ExecutedTxBytes:   progress.TxBytes,
-		MempoolTxs:        int64(txs),
-		MempoolBytes:      txBytes,
-		KeptBytes:         stats.KeptBytes,
-		SpareBytes:        stats.SpareBytes,
-		PrunedBytes:       stats.PrunedBytes,
-		FragmentFileBytes: stats.FileBytes,
-		RepairedBatches:   stats.Repaired,
-		SentBytes:         stats.SentBytes,
-		ReceivedBytes:     stats.ReceivedBytes,
-		Subscribers:       int64(subscribers),
-		Epoch:             chain.Epoch(),
-		IsValidator:       member,
-		ShortOfHolders:    slices.ContainsFunc(stats.Members, func(m dispersal.MemberStats) bool { return m.HandoverPending }),
+		OrderedHeight:         chain.Height(),
+		ExecutedHeight:        progress.Executed,
+		CheckpointHeight:      chain.Checkpoint().Height,
+		LowestHeight:          progress.LowestResults,
+		OrderedBytes:          chain.OrderedBytes(),
+		BacklogBytes:          chain.OrderedBytes() - chain.Checkpoint().OrderedBytes,
+		ExecutedTxs:           progress.Txs,
+		ExecutedTxBytes:       progress.TxBytes,
+		MempoolTxs:            int64(txs),
+		MempoolBytes:          txBytes,
+		KeptBytes:             stats.KeptBytes,
+		SpareBytes:            stats.SpareBytes,
+		PrunedBytes:           stats.PrunedBytes,
+		FragmentFileBytes:     stats.FileBytes,
+		RepairedBatches:       stats.Repaired,
+		SentBytes:             stats.SentBytes,
+		ReceivedBytes:         stats.ReceivedBytes,
+		Subscribers:           int64(subscribers),
+		Epoch:                 chain.Epoch(),
+		ProtocolVersion:       chain.Params().ProtocolVersion,
+		NewestProtocolVersion: blocks.NewestVersion(),
+		Archive:               s.Archive,
+		IsValidator:           member,
+		ShortOfHolders:        slices.ContainsFunc(stats.Members, func(m dispersal.MemberStats) bool { return m.HandoverPending }),
 	}
 	status.MaySwitchOff = !member && txs == 0 && !status.ShortOfHolders
 	for member, link := range stats.Members {
@@ -91,6 +95,7 @@ func (s *Service) DAStatus() *client.DAStatus {
 			Shares:         int64(chain.Committee().Kept(member).Count),
 			Generation:     next.Generation,
 			NextSequence:   next.Sequence,
+			ReadyFor:       chain.ReadyFor(member),
 			Linked:         link.Linked,
 			Self:           bytes.Equal(chain.Address(member), s.Env.PubKey.Address()),
 			HoldsUpPruning: link.HoldsUpPruning,

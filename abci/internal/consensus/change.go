@@ -1,0 +1,52 @@
+package consensus
+
+import (
+	"time"
+
+	"github.com/eavid/eavid/blocks"
+	"github.com/eavid/eavid/internal/chainstate"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// A validator's identity also says which protocol version it is ready for, and which parameters it
+// votes for. The chain counts those, and changes by itself.
+
+// paramsVote is for one change, and so has ended once the chain has other parameters than from.
+type paramsVote struct{ from, to pb.Params }
+
+// Vote has this validator vote for some parameters whenever the chain has certain others.
+func (a *App) Vote(from, to pb.Params) { a.vote.Store(&paramsVote{from, to}) }
+
+// identity returns what the chain should have recorded of this validator.
+func (a *App) identity(chain *chainstate.Chain, self int) pb.Identity {
+	if !chain.Upgrade().Quorum {
+		a.quorumSince = time.Time{}
+	} else if a.quorumSince.IsZero() {
+		a.quorumSince = time.Now()
+	}
+	// A restart begins the wait anew, unless the chain has recorded its end.
+	over := !a.quorumSince.IsZero() && (chain.Readiness(self).GraceOver || time.Since(a.quorumSince) >= a.cfg.Grace)
+	var wanted *pb.Params
+	if vote := a.vote.Load(); vote != nil && vote.from == chain.State().Params && chain.CheckChange(vote.to) == nil {
+		wanted = &vote.to
+	}
+	return chain.Declare(a.cfg.Identity, chainstate.Readiness{Version: a.cfg.MaxVersion, GraceOver: over}, wanted)
+}
+
+// noteChanges passes on what a block has changed of the version and the parameters, or has brought near.
+func (a *App) noteChanges(before, after *chainstate.Chain) {
+	logger, height := a.cfg.Logger, after.Height()+1
+	switch {
+	case after.Version() != before.Version():
+		logger.Info("the chain has switched its protocol", "version", after.Version(), "from_height", height)
+	case after.State().Params != before.State().Params:
+		text, _ := (*blocks.Chain)(after).Params().MarshalJSON() // Numbers and a name cannot fail.
+		logger.Info("the validators have changed the parameters", "from_height", height, "params", string(text))
+	case after.Version() >= chainstate.NewestVersion && after.Upgrade().Quorum && !before.Upgrade().Quorum:
+		logger.Warn("over 5/6 of the stake is ready for a protocol version that this release does not have: "+
+			"install one that does, or the node will stop at the switch", "version", after.Version()+1)
+	}
+	if after.State().Params != before.State().Params && a.cfg.ParamsChanged != nil {
+		a.cfg.ParamsChanged()
+	}
+}

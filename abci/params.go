@@ -1,0 +1,46 @@
+package abci
+
+import (
+	"errors"
+
+	"github.com/eavid/eavid/blocks"
+	"github.com/eavid/eavid/internal/payload"
+	"github.com/eavid/eavid/internal/pb"
+	"github.com/eavid/eavid/mempool"
+)
+
+// VoteForParams has this validator vote for the parameters to, whenever the chain has those in from. It
+// replaces any earlier vote, and the same parameters twice withdraw that. It works before Start too, and
+// is not stored. Use [blocks.Chain.CheckParams] first: the validator casts no vote that fails it.
+func (a *App) VoteForParams(from, to blocks.Params) error {
+	old, oldErr := paramsMessage(from)
+	wanted, wantedErr := paramsMessage(to)
+	if err := errors.Join(oldErr, wantedErr); err != nil {
+		return err
+	}
+	a.consensus.Vote(old, wanted)
+	return nil
+}
+
+func paramsMessage(params blocks.Params) (m pb.Params, err error) {
+	encoded, err := params.MarshalBinary()
+	if err == nil {
+		err = m.Unmarshal(encoded)
+	}
+	return m, err
+}
+
+// limitMempool makes the mempool follow the chain's parameters. After a state sync both Start and consensus
+// may be calling, and the last must not have the older parameters.
+func (a *App) limitMempool() {
+	a.limiting.Lock()
+	defer a.limiting.Unlock()
+	chain, own := a.ledger.Chain(), a.cfg.CometBFT.Mempool.MaxTxBytes
+	params := chain.State().Params
+	a.mempool.SetLimits(mempool.Limits{
+		MaxTxBytes:          min(own, payload.MaxTxBytes(int(params.MaxBatchBytes))),
+		MaxForwardedTxBytes: min(own, payload.MaxTxBytes(int(chain.LargestBatchBytes()))),
+		BatchBytes:          min(a.cfg.BatchBytes, int(params.MaxBatchBytes)),
+		MaxInFlight:         min(smallBatchesInFlight, int(params.LaneWindowBatches/2)),
+	})
+}

@@ -1,0 +1,44 @@
+package dispersal
+
+import (
+	"context"
+	"errors"
+
+	"github.com/eavid/eavid/codec"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// retrieve goes by the engine while that serves the batch's epoch, and else by requests.
+func (n *Node) retrieve(ctx context.Context, batch pb.Batch) ([]byte, error) {
+	if n.cfg.Log == nil {
+		return n.role.Load().engine.Retrieve(ctx, batch)
+	}
+	r, err := n.awaitRole(ctx, batch.Epoch)
+	if err != nil {
+		return nil, err
+	}
+	if r.epoch != batch.Epoch || r.engine == nil || n.cfg.Archive && n.handover.Archived(batch) {
+		return n.fetch(ctx, batch)
+	}
+	payload, err := r.engine.Retrieve(ctx, batch)
+	switch {
+	case errors.Is(err, errEpochOver):
+		if _, err := n.awaitRole(ctx, batch.Epoch+1); err != nil {
+			return nil, err
+		}
+		return n.fetch(ctx, batch)
+	case errors.Is(err, ErrExpired) && len(n.cfg.Archives) > 0, errors.Is(err, codec.ErrInvalid) && n.cfg.Archive:
+		return n.fetch(ctx, batch)
+	case err == nil && n.cfg.Archive:
+		err = n.whileOpen(ctx, func(context.Context) error { return n.handover.Keep(batch, payload) })
+	}
+	return payload, err
+}
+
+func (n *Node) fetch(ctx context.Context, batch pb.Batch) (payload []byte, err error) {
+	err = n.whileOpen(ctx, func(ctx context.Context) (err error) {
+		payload, err = n.handover.Fetch(ctx, batch)
+		return err
+	})
+	return payload, err
+}
