@@ -33,9 +33,11 @@ func (a *App) Results(height int64) (*abcitypes.ResponseFinalizeBlock, error) {
 // Outcome is what has become of a transaction.
 type Outcome struct {
 	Position
-	// Batch is the index of its batch in the block.
-	Batch  int
-	Result abcitypes.ExecTxResult
+	// Ordered is the height whose block has its batch, at the index Batch. It is below Height if the
+	// transaction has had to wait.
+	Ordered int64
+	Batch   int
+	Result  abcitypes.ExecTxResult
 	// Refused is set, and Index is 0, if the app's ProcessProposal has kept it from executing.
 	Refused bool
 }
@@ -47,7 +49,10 @@ type Position struct {
 }
 
 func outcomeOf(entry *pb.TxEntry) *Outcome {
-	return &Outcome{Position: Position{entry.Height, entry.Index}, Batch: int(entry.Batch), Result: entry.Result, Refused: entry.Refused}
+	return &Outcome{
+		Position: Position{entry.Height, entry.Index}, Ordered: entry.Height - int64(entry.Waited), Batch: int(entry.Batch),
+		Result: entry.Result, Refused: entry.Refused,
+	}
 }
 
 // Outcome looks up a transaction by its CometBFT hash, and returns nil if it is unknown. It needs the index.

@@ -50,7 +50,7 @@ func (a *App) Start(ctx context.Context) error {
 	if !a.cfg.Dispersal.Archive {
 		a.spawn(func(ctx context.Context) error {
 			return retention.Run(ctx, retention.Config{
-				Ledger: a.ledger, Fragments: fragments{a.dispersal}, Executed: a.executor.Height, ExpireResults: a.executor.Expire,
+				Ledger: a.ledger, Fragments: fragments{a.dispersal}, Executed: a.executor.Finished, ExpireResults: a.executor.Expire,
 				Heights: a.cfg.RetainHeights, AppRetains: a.executor.RetainHeight,
 			})
 		})
@@ -81,6 +81,8 @@ func (a *App) buildExecutor(ctx context.Context) (err error) {
 		Initialised: a.user.initialised,
 		Stateless:   a.cfg.Stateless,
 		Mempool:     a.mempool,
+		Address:     a.cfg.Validator,
+		Refused:     a.mempool.Refused,
 		Retrieve: func(ctx context.Context, b pb.Batch) ([]byte, error) {
 			defer a.observe(StageRetrieval, time.Now())
 			return a.dispersal.Retrieve(ctx, chainstate.PublicBatch(b))

@@ -122,6 +122,10 @@ func (c *Chain) Params() Params { return paramsOf(c.state().Params) }
 // Checkpoint returns the last execution that the validators have agreed on.
 func (c *Chain) Checkpoint() Execution { return executionOf(c.state().Checkpoint) }
 
+// Dispute returns the digests that the members, by their index, attest for the height after the checkpoint,
+// if those differ. The checkpoint then stays where it is until over 2/3 of the stake agree.
+func (c *Chain) Dispute() map[int][32]byte { return rules.Dispute(c.inner()) }
+
 // OrderedBytes returns the size of all ordered batches, with their padding.
 func (c *Chain) OrderedBytes() int64 { return c.state().Ordering.OrderedBytes }
 

@@ -28,7 +28,7 @@ func VerifyBatches(next *types.Header, batches []dispersal.Batch) error {
 type Execution struct {
 	Height int64
 	Digest [32]byte
-	// OrderedBytes is the size of all batches ordered up to the height.
+	// OrderedBytes is the size of all batches ordered up to the height, less what still waits for a later one.
 	OrderedBytes int64
 }
 

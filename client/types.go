@@ -11,7 +11,7 @@ import (
 // DAStatus is the result of da_status.
 type DAStatus struct {
 	// OrderedHeight is the last block, ExecutedHeight the last that this node's app has committed,
-	// and CheckpointHeight the last whose execution over 1/3 of the stake has attested.
+	// and CheckpointHeight the last whose execution the validators have agreed on.
 	OrderedHeight    int64 `json:"ordered_height"`
 	ExecutedHeight   int64 `json:"executed_height"`
 	CheckpointHeight int64 `json:"checkpoint_height"`
@@ -56,6 +56,9 @@ type DAStatus struct {
 	// ProtocolVersion is the chain's, and NewestProtocolVersion the highest that this node's release has.
 	ProtocolVersion       uint32 `json:"protocol_version"`
 	NewestProtocolVersion uint32 `json:"newest_protocol_version"`
+	// DisputedHeight is the one after the checkpoint while the validators attest different executions of
+	// it, and otherwise 0.
+	DisputedHeight int64 `json:"disputed_height"`
 	// Archive says that this node keeps and serves all payloads.
 	Archive bool `json:"archive"`
 	// Validators is the committee, by lane.
@@ -83,6 +86,8 @@ type ValidatorStatus struct {
 	ReceivedBytes int64 `json:"received_bytes"`
 	// ReadyFor is the highest protocol version that it has said that it is ready for, and at least the chain's.
 	ReadyFor uint32 `json:"ready_for"`
+	// DisputedDigest is what it attests for the disputed height, if anything.
+	DisputedDigest cmtbytes.HexBytes `json:"disputed_digest"`
 }
 
 // ChainParams is the result of da_params.

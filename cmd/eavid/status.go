@@ -98,6 +98,9 @@ func describe(s *client.DAStatus) string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "heights   ordered %d, executed %d (%d behind), checkpoint %d (backlog %s)\n",
 		s.OrderedHeight, s.ExecutedHeight, s.OrderedHeight-s.ExecutedHeight, s.CheckpointHeight, size(s.BacklogBytes))
+	if s.DisputedHeight > 0 {
+		fmt.Fprintf(&text, "dispute   the validators' apps disagree on height %d\n", s.DisputedHeight)
+	}
 	fmt.Fprintf(&text, "executed  %d transactions, %s\n", s.ExecutedTxs, size(s.ExecutedTxBytes))
 	fmt.Fprintf(&text, "mempool   %d transactions, %s\n", s.MempoolTxs, size(s.MempoolBytes))
 	fmt.Fprintf(&text, "storage   %s kept, %s of spares", size(s.KeptBytes), size(s.SpareBytes))
@@ -138,6 +141,9 @@ func describe(s *client.DAStatus) string {
 		}
 		if v.ReadyFor < next {
 			notes = append(notes, fmt.Sprint("not ready for version ", next))
+		}
+		if len(v.DisputedDigest) > 0 {
+			notes = append(notes, fmt.Sprintf("attests %.4X", []byte(v.DisputedDigest)))
 		}
 		if v.LacksCustody {
 			notes = append(notes, "lacks its share of old batches")

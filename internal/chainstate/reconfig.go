@@ -153,3 +153,23 @@ func EncodeReconfig(r *pb.Reconfig) []byte {
 	}
 	return pb.Encode(r)
 }
+
+// PickReconfig returns which of the pending reconfigurations, oldest first, to take up next, or nil. Each
+// is the sum of all updates so far, so the latest makes the others needless, and an app with updates in
+// every block cannot outrun the chain.
+func (c *Chain) PickReconfig(pending []pb.Reconfig) *pb.Reconfig {
+	if len(pending) == 0 {
+		return nil
+	}
+	now := c.Reconfig()
+	// A step changes the parameters before the validators, so one that needs only the second step goes
+	// first. Parameters that change all the time would otherwise keep the validators from ever doing so.
+	for _, onlyMembers := range []bool{true, false} {
+		for i, candidate := range slices.Backward(pending) {
+			if SameConsensus(now, candidate) == onlyMembers && reachable(c.state.Params, now, candidate) == nil {
+				return &pending[i]
+			}
+		}
+	}
+	return &pending[0] // The chain passes over it.
+}

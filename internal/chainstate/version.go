@@ -29,6 +29,14 @@ type Features struct {
 	// Votes lets an identity hold a readiness for the next version and a vote on the parameters. Without
 	// it the parameters are fixed, and readiness is written into the address.
 	Votes bool
+	// TwoThirdsCheckpoints has a checkpoint need over 2/3 of the stake, from any number of blocks. Without
+	// it, one needs over 1/3 in one block.
+	TwoThirdsCheckpoints bool
+	// LatestReconfig has validators attest the latest reconfiguration, and not each in its turn.
+	LatestReconfig bool
+	// Waiting keeps what the app's ProcessProposal does not take for later heights. Without it, a lane that
+	// the app refuses is left out for good.
+	Waiting bool
 	// AnyCommittee keeps the checks of the parameters from depending on the validators, so that
 	// neither can change in a way that rules out a change of the other which is under way.
 	AnyCommittee bool
@@ -37,7 +45,10 @@ type Features struct {
 // FeaturesOf returns those of the version that some parameters name.
 func FeaturesOf(p pb.Params) Features {
 	v2 := p.Version() >= 2
-	return Features{Votes: v2, AnyCommittee: v2}
+	return Features{
+		Votes: v2, TwoThirdsCheckpoints: v2, LatestReconfig: v2, Waiting: v2,
+		AnyCommittee: v2,
+	}
 }
 
 // Version returns the chain's protocol version.

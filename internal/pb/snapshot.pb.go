@@ -73,7 +73,7 @@ var xxx_messageInfo_SnapshotMetadata proto.InternalMessageInfo
 type Manifest struct {
 	// The fields of the State after H, in their order.
 	State [][]byte `protobuf:"bytes,1,rep,name=state,proto3" json:"state,omitempty"`
-	// Each Entry from E+1 to H, with no checkpoint proof.
+	// Each Entry up to H, from E+1 or from the oldest of which anything waits at E, with no checkpoint proof.
 	Entries [][]byte `protobuf:"bytes,2,rep,name=entries,proto3" json:"entries,omitempty"`
 	// The Execution of E-1, and each Receipt from E to the checkpoint, with no bitmap.
 	Previous Execution `protobuf:"bytes,3,opt,name=previous,proto3" json:"previous"`

@@ -30,9 +30,7 @@ func TestANodeChoosesWhatItKeepsButForItsDuty(t *testing.T) {
 		cfg.CometBFT.Consensus.TimeoutPropose = 400 * time.Millisecond // That halves the wait of idle blocks.
 		cfg.EAVID.RetainHeights = map[int]int64{1: 5}[i]
 	}))
-	app := forgetfulApp{newGatedApp(t)}
-	app.open()
-	c.startWith(0, "socket", app)
+	c.startWith(0, "socket", forgetfulApp{openApp(t)})
 	c.start(1, 2, 3)
 	tx := randomTx("old", 30_000)
 	height := c.commit(0, tx)

@@ -57,7 +57,7 @@ func (c *chain) requireGuarded() {
 	require.NoError(c.t, err)
 	require.Equal(c.t, client.StageRefused, status.Stage)
 
-	checkpoint := c.status(0).ExecutedHeight // With two validators it needs no agreement, but a node checks it.
+	checkpoint := c.status(0).ExecutedHeight
 	c.await("both to pass the checkpoint", func(_ int, s *client.DAStatus) bool { return s.CheckpointHeight > checkpoint+2 })
 }
 

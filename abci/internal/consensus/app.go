@@ -39,10 +39,13 @@ type Mempool interface {
 
 // Results is what a vote needs of this node's execution.
 type Results interface {
-	// Work returns what there is to attest above a checkpoint and above a reconfiguration's height.
-	Work(checkpoint, reconfig int64) (chainstate.Work, error)
-	// NextReconfig returns the first reconfiguration issued above a height, or nil.
-	NextReconfig(above int64) (*pb.Reconfig, error)
+	// Attestable returns what there is to attest in a state, and DueReconfig what to propose or nil.
+	Attestable(*chainstate.Chain) (chainstate.Work, error)
+	DueReconfig(*chainstate.Chain) (*pb.Reconfig, error)
+	// Waiting reports whether any transaction waits for a later height.
+	Waiting() bool
+	// Congested reports whether too much of a validator's lane waits for the app to take more.
+	Congested(address []byte) bool
 	// Base returns the lowest height that has results, or 0 if all have.
 	Base() int64
 }
@@ -87,7 +90,9 @@ type App struct {
 
 	// quorumSince is when this node first saw the present quorum for the next version, or zero.
 	quorumSince time.Time
-	vote        atomic.Pointer[paramsVote]
+	// disputedBlocks is for how many the checkpoint has stood still with a dispute about the next height.
+	disputedBlocks int
+	vote           atomic.Pointer[paramsVote]
 
 	mu            sync.Mutex
 	introductions map[uint32]pb.Introduction // The newest of each member of epoch, this one included.
@@ -113,15 +118,17 @@ func New(cfg Config) (*App, error) {
 // Attach supplies the dispersal layer, which can start only once the committee is known.
 func (a *App) Attach(node Dispersal) { a.dispersal.Store(&node) }
 
-// completed returns the unordered batches of an epoch whose dispersal has completed here, and a
-// channel that is closed when that may have changed.
-func (a *App) completed(epoch uint64) ([]dispersal.Batch, <-chan struct{}) {
+// completed returns the batches that this validator would attest in a state, and a channel that is closed
+// when another dispersal may have completed.
+func (a *App) completed(chain *chainstate.Chain) ([]dispersal.Batch, <-chan struct{}) {
 	node := a.dispersal.Load()
 	if node == nil {
 		return nil, nil
 	}
 	changed := (*node).Changed()
-	return slices.DeleteFunc((*node).Completed(), func(b dispersal.Batch) bool { return b.Epoch != epoch }), changed
+	return slices.DeleteFunc((*node).Completed(), func(b dispersal.Batch) bool {
+		return b.Epoch != chain.Epoch() || a.cfg.Results.Congested(chain.Address(int(b.ID.Lane)))
+	}), changed
 }
 
 // rules returns the ledger's state with the rules that apply to it.
@@ -172,6 +179,7 @@ func (a *App) Commit(context.Context, *abci.RequestCommit) (*abci.ResponseCommit
 	a.committedAt = time.Now()
 	response := &abci.ResponseCommit{}
 	a.noteChanges(before, a.next)
+	a.noteDispute(before, a.next)
 	// CometBFT's blocks go with the results.
 	state, lowest := a.next.State(), max(a.cfg.Ledger.Base(), a.cfg.Results.Base())
 	if state.Params.RetainHeights > 0 || lowest > state.Info.InitialHeight {

@@ -1,6 +1,7 @@
 package consensus
 
 import (
+	"bytes"
 	"context"
 	"slices"
 	"sync"
@@ -66,6 +67,7 @@ type network struct {
 	dispersed  dispersed
 	executions []pb.Execution
 	reconfig   *pb.Reconfig
+	congested  []byte
 	request    abci.RequestInitChain
 	lastCommit abci.ExtendedCommitInfo
 	// Validator 0's answers for the last block.
@@ -73,11 +75,11 @@ type network struct {
 	committed *abci.ResponseCommit
 }
 
-func (n *network) Work(int64, int64) (chainstate.Work, error) {
+func (n *network) Attestable(*chainstate.Chain) (chainstate.Work, error) {
 	return chainstate.Work{Executions: n.executions, Reconfig: n.reconfig}, nil
 }
 
-func (n *network) NextReconfig(int64) (*pb.Reconfig, error) { return n.reconfig, nil }
+func (n *network) DueReconfig(*chainstate.Chain) (*pb.Reconfig, error) { return n.reconfig, nil }
 
 // simulate runs a test on a network that has not had InitChain, with a simulated clock.
 func simulate(t *testing.T, test func(*testing.T, *network)) {
@@ -193,5 +195,9 @@ func must[T any](value T, err error) T {
 	}
 	return value
 }
+
+func (n *network) Congested(address []byte) bool { return bytes.Equal(address, n.congested) }
+
+func (*network) Waiting() bool { return false }
 
 func (*network) Base() int64 { return 0 }

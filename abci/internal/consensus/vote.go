@@ -14,7 +14,7 @@ import (
 )
 
 // backloggedDivisor shortens the idle interval under back-pressure, when blocks order nothing but
-// are needed to move the checkpoint.
+// are needed to move the checkpoint, or to give the app what waits.
 const backloggedDivisor = 5
 
 // ExtendVote attests from the state that the block leads to, and so does not repeat what it orders.
@@ -31,12 +31,12 @@ func (a *App) ExtendVote(_ context.Context, req *abci.RequestExtendVote) (*abci.
 			return &abci.ResponseExtendVote{VoteExtension: chainstate.Announce(identity)}, nil
 		}
 	}
-	work, err := a.cfg.Results.Work(next.State().Checkpoint.Height, next.State().Info.ReconfigHeight)
+	work, err := a.cfg.Results.Attestable(next)
 	if err != nil {
 		return nil, a.fail(err)
 	}
 	vote := blocks.Vote{ExecutedHeight: work.Height}
-	vote.Batches, _ = a.completed(next.Epoch())
+	vote.Batches, _ = a.completed(next)
 	for _, e := range work.Executions {
 		vote.Executions = append(vote.Executions, blocks.Execution{Height: e.Height, Digest: e.Digest, OrderedBytes: e.OrderedBytes})
 	}
@@ -55,7 +55,7 @@ func (a *App) VerifyVoteExtension(_ context.Context, req *abci.RequestVerifyVote
 // PrepareProposal puts the last commit's extensions into the block.
 func (a *App) PrepareProposal(_ context.Context, req *abci.RequestPrepareProposal) (*abci.ResponsePrepareProposal, error) {
 	chain := a.cfg.Ledger.Chain()
-	reconfig, err := a.cfg.Results.NextReconfig(chain.State().Info.ReconfigHeight)
+	reconfig, err := a.cfg.Results.DueReconfig(chain)
 	if err != nil {
 		return nil, a.fail(err)
 	}
@@ -80,14 +80,14 @@ func (a *App) PrepareProposal(_ context.Context, req *abci.RequestPrepareProposa
 // the idle interval is over. Empty blocks cannot be turned off, since votes are the only way in.
 func (a *App) idle(next *chainstate.Chain) {
 	interval := a.cfg.IdleInterval
-	if next.Backlogged() {
+	if next.Backlogged() || a.cfg.Results.Waiting() {
 		interval /= backloggedDivisor
 	}
 	timer := time.NewTimer(time.Until(a.committedAt.Add(interval)))
 	defer timer.Stop()
 	ready := func(b dispersal.Batch) bool { return pb.BatchID(b.ID) == next.Next(int(b.ID.Lane)) }
 	for {
-		completed, changed := a.completed(next.Epoch())
+		completed, changed := a.completed(next)
 		if !next.Backlogged() && slices.ContainsFunc(completed, ready) {
 			return
 		}

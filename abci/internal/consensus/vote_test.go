@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/eavid/eavid/internal/pb"
 )
 
 // waited returns how long a proposal takes on the simulated clock.
@@ -46,5 +48,18 @@ func TestABackloggedProposerNeitherSpinsNorIdlesLong(t *testing.T) {
 		require.Len(t, n.height().Batches, 1)
 		n.complete(0, 0)
 		require.Equal(t, time.Second/backloggedDivisor, n.waited())
+	})
+}
+
+func TestACongestedLaneIsNotAttested(t *testing.T) {
+	simulate(t, func(t *testing.T, n *network) {
+		n.start()
+		n.congested = n.keys.Address(1)
+		held, other := n.complete(1, 0), n.complete(2, 0)
+		n.height()
+		require.Equal(t, []pb.Batch{other}, n.height().Batches)
+		n.congested = nil
+		n.height()
+		require.Equal(t, []pb.Batch{held}, n.height().Batches)
 	})
 }

@@ -14,26 +14,41 @@ import (
 var refusedResult = abci.ExecTxResult{
 	Code:      1,
 	Codespace: "eavid",
-	Log:       "not executed: the app's ProcessProposal refused this validator's transactions in the block",
+	Log:       "not executed: the app's ProcessProposal refused it",
 }
 
 // choose returns the transactions that the app executes, and those that it has refused. It leaves
 // out duplicates of an earlier one in the block, or of a success in the window.
 //
 // A faulty validator can disperse what never passed CheckTx, and many apps panic on that. So the
-// app's ProcessProposal sees the block first. If it refuses, the lanes are added one by one, in
-// the order in which they first appear, and those that it refuses stay out.
+// app's ProcessProposal sees the block first.
 func (e *Executor) choose(ctx context.Context, b *block) (chosen, refused []*tx, err error) {
 	fresh := e.cfg.Results.window.without(b.txs)
 	all := distinct(fresh, func(*tx) bool { return true })
-	if !b.params.ProcessProposal {
-		return all, nil, nil
+	accepted := !b.epoch.Params.ProcessProposal
+	if !accepted {
+		if accepted, err = e.propose(ctx, b, all); err != nil {
+			return nil, nil, err
+		}
 	}
-	accepted, err := e.propose(ctx, b, all)
-	if accepted || err != nil {
-		return all, nil, err
+	switch {
+	case b.mayWait():
+		chosen, refused, err = e.chooseOrWait(ctx, b, all, accepted)
+	case accepted:
+		chosen = all
+	default:
+		chosen, refused, err = e.chooseLanes(ctx, b, fresh)
 	}
+	if len(refused) > 0 {
+		e.cfg.Logger.Warn("the app's ProcessProposal refused transactions", "height", b.entry.Block.Height, "txs", len(refused))
+	}
+	return chosen, refused, err
+}
 
+// chooseLanes adds the lanes one by one, in the order in which they first appear. Those that the app
+// refuses stay out.
+func (e *Executor) chooseLanes(ctx context.Context, b *block, fresh []*tx) (chosen, refused []*tx, err error) {
+	var accepted bool
 	included := map[uint32]bool{} // A lane that was tried has an entry.
 	for _, first := range fresh {
 		if _, tried := included[first.lane]; tried {
@@ -56,9 +71,6 @@ func (e *Executor) choose(ctx context.Context, b *block) (chosen, refused []*tx,
 	}
 	// With the chosen ones first, what distinct adds after them is what only refused lanes have.
 	refused = distinct(slices.Concat(chosen, fresh), func(*tx) bool { return true })[len(chosen):]
-	if len(refused) > 0 {
-		e.cfg.Logger.Warn("the app's ProcessProposal refused transactions", "height", b.entry.Block.Height, "txs", len(refused))
-	}
 	return chosen, refused, nil
 }
 

@@ -94,3 +94,6 @@ func (r *Results) Restore(receipt *pb.Receipt, execData ExecData) error {
 	}
 	return r.load()
 }
+
+// FirstNeeded returns the lowest entry of the ledger that execution needs in order to go on from a receipt.
+func FirstNeeded(receipt *pb.Receipt) int64 { return finished(receipt) + 1 }

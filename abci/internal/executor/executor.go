@@ -44,6 +44,10 @@ type Config struct {
 	// Stateless says that the app keeps nothing, and so needs no replay.
 	Stateless bool
 	Mempool   Mempool
+	// Address is that of this node's validator key.
+	Address []byte
+	// Refused, if set, hears of the transactions that the app has refused alone, before their height's Commit.
+	Refused func([]payload.Key)
 	// Retrieve waits for the payload of an ordered batch, or an error wrapping codec.ErrInvalid.
 	Retrieve func(context.Context, pb.Batch) ([]byte, error)
 	// Keys, if set, returns those of a payload's transactions if they are at hand, or nil.
@@ -74,12 +78,14 @@ type Executor struct {
 	replayTo int64
 
 	// Only Run uses these.
-	last       pb.Receipt   // Of the executed height.
+	last       pb.Receipt // Of the executed height.
+	queue      queue
 	checkpoint int64        // The highest compared with this node's own.
 	reconfigs  pb.Reconfigs // As of the results' tip.
 
 	height    atomic.Int64 // The last that the app has committed.
 	retain    atomic.Int64 // The highest retain height that it has returned since the start, or -1 before any.
+	finished  atomic.Int64
 	committed notify.Broadcast
 	watchers  watchers
 	lookups   chan struct{}
@@ -88,6 +94,9 @@ type Executor struct {
 
 // Height returns the last height that the app has committed.
 func (e *Executor) Height() int64 { return e.height.Load() }
+
+// Finished returns the height up to which the app needs no batch any more. It is below Height while any waits.
+func (e *Executor) Finished() int64 { return e.finished.Load() }
 
 // Recorded returns the last height whose results can be read. During a replay it is above Height.
 func (e *Executor) Recorded() int64 { return max(e.Height(), e.replayTo) }
@@ -146,6 +155,11 @@ func (e *Executor) execute(ctx context.Context, b *block) error {
 		return err
 	}
 	height, start := b.entry.Block.Height, time.Now()
+	if b.mayWait() {
+		if err := e.takeUp(ctx, b); err != nil {
+			return err
+		}
+	}
 	var err error
 	if height <= e.replayTo {
 		err = e.replay(ctx, b)
@@ -155,7 +169,10 @@ func (e *Executor) execute(ctx context.Context, b *block) error {
 	if err != nil {
 		return err
 	}
-	err = e.cfg.Mempool.Commit(height, b.keys, func() error {
+	if len(b.refused) > 0 && e.cfg.Refused != nil {
+		e.cfg.Refused(b.refused)
+	}
+	err = e.cfg.Mempool.Commit(e.ownHeight(height), b.keys, func() error {
 		response, err := e.cfg.App.Commit(ctx, &abci.RequestCommit{})
 		if err == nil {
 			e.retain.Store(max(e.retain.Load(), response.RetainHeight, 0))
@@ -165,6 +182,7 @@ func (e *Executor) execute(ctx context.Context, b *block) error {
 	if err != nil {
 		return fmt.Errorf("the app's Commit: %w", err)
 	}
+	e.finished.Store(finished(&e.last))
 	e.height.Store(height)
 	e.committed.Notify()
 	e.watchers.notify(height, b.outcomes)
@@ -175,7 +193,7 @@ func (e *Executor) execute(ctx context.Context, b *block) error {
 	return nil
 }
 
-// checkCheckpoint compares what over 1/3 of the stake has attested with this node's own result.
+// checkCheckpoint compares what the validators have agreed on with this node's own result.
 func (e *Executor) checkCheckpoint(checkpoint pb.Execution) error {
 	if checkpoint.Height <= e.checkpoint {
 		return nil

@@ -24,6 +24,7 @@ func (e *Executor) executeNew(ctx context.Context, b *block) error {
 	height := b.entry.Block.Height
 	rec := &record{receipt: receipt, response: response, outcomes: make([]outcome, 0, len(chosen)+len(refused))}
 	receipt.Skipped, receipt.ExecState = skippedBitmap(b.txs, chosen), e.last.ExecState
+	receipt.ExecState.Waiting = b.cursors
 	receipt.ExecState.TotalTxs += int64(len(chosen))
 	for i, tx := range chosen {
 		rec.outcomes = append(rec.outcomes, outcome{tx, response.TxResults[i]})
@@ -32,10 +33,10 @@ func (e *Executor) executeNew(ctx context.Context, b *block) error {
 	for _, tx := range refused {
 		rec.outcomes = append(rec.outcomes, outcome{tx, &refusedResult})
 	}
-	rec.slide = e.cfg.Results.window.plan(int(b.params.DuplicateWindowTxs), height, rec.outcomes, &receipt.ExecState)
-	rec.reconfigs = e.addUpdates(b.params, height, response, &receipt.ExecState)
+	rec.slide = e.cfg.Results.window.plan(int(b.epoch.Params.DuplicateWindowTxs), height, rec.outcomes, &receipt.ExecState)
+	rec.reconfigs = e.addUpdates(b.epoch.Params, height, response, &receipt.ExecState)
 	receipt.Execution = pb.Execution{
-		Height: height, Digest: chainstate.ReceiptDigest(e.last.Execution, receipt), OrderedBytes: b.entry.OrderedBytes,
+		Height: height, Digest: chainstate.ReceiptDigest(e.last.Execution, receipt), OrderedBytes: b.entry.OrderedBytes - e.advance(b),
 	}
 	e.last, b.outcomes = *receipt, rec.outcomes
 	b.executed = Executed{Height: height, Txs: bytesOf(chosen), Bytes: b.bytes, Response: response}
@@ -70,7 +71,8 @@ func (e *Executor) replay(ctx context.Context, b *block) error {
 		return fmt.Errorf("the app's results differ from the first time (app hash %X, then %X): "+
 			"it is not deterministic, or another version", receipt.AppHash, recorded.AppHash)
 	}
-	e.last = *recorded
+	e.last, b.cursors = *recorded, recorded.ExecState.Waiting
+	e.advance(b)
 	return nil
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
+	"flag"
 	"fmt"
 	"iter"
 	"slices"
@@ -33,6 +34,8 @@ var errCrash = errors.New("the app has crashed")
 // transaction "bad", and fails those in failing.
 type recorder struct {
 	failing map[string]bool
+	// accepts, if set, judges proposals too.
+	accepts func(txs []string) bool
 	// amend, if set, adds to each answer to FinalizeBlock.
 	amend func(height int64, response *abci.ResponseFinalizeBlock)
 	// before runs ahead of each call, and can block it or fail it.
@@ -66,7 +69,7 @@ func (r *recorder) InitChain(context.Context, *abci.RequestInitChain) (*abci.Res
 func (r *recorder) ProcessProposal(_ context.Context, req *abci.RequestProcessProposal) (*abci.ResponseProcessProposal, error) {
 	r.proposals = append(r.proposals, words(req.Txs))
 	response := &abci.ResponseProcessProposal{Status: abci.ResponseProcessProposal_ACCEPT}
-	if slices.Contains(strings.Fields(words(req.Txs)), "bad") {
+	if slices.Contains(strings.Fields(words(req.Txs)), "bad") || r.accepts != nil && !r.accepts(strings.Fields(words(req.Txs))) {
 		response.Status = abci.ResponseProcessProposal_REJECT
 	}
 	return response, r.before("ProcessProposal")
@@ -101,6 +104,9 @@ type rig struct {
 	app    *recorder
 	cancel context.CancelFunc
 	ended  chan error
+	// What the mempool has been told.
+	committedOwn int64
+	settled      []payload.Key
 
 	mu        sync.Mutex
 	payloads  map[pb.Hash][]byte
@@ -172,7 +178,10 @@ func (r *rig) settle() error {
 	}
 }
 
-func (*rig) Commit(_ int64, _ iter.Seq[payload.Key], commit func() error) error { return commit() }
+func (r *rig) Commit(height int64, keys iter.Seq[payload.Key], commit func() error) error {
+	r.committedOwn, r.settled = height, slices.AppendSeq(r.settled, keys)
+	return commit()
+}
 
 func (r *rig) retrieve(_ context.Context, batch pb.Batch) ([]byte, error) {
 	r.mu.Lock()
@@ -254,4 +263,11 @@ func must[T any](value T, err error) T {
 		panic(err)
 	}
 	return value
+}
+
+func TestMain(m *testing.M) {
+	if err := flag.Set("rapid.seed", "1"); err != nil { // The command line is parsed later, and wins.
+		panic(err)
+	}
+	m.Run()
 }

@@ -89,8 +89,8 @@ type batchReader struct {
 
 func (r *batchReader) tx(ctx context.Context, at *pb.TxEntry) (*abci.TxResult, error) {
 	var err error
-	if r.height != at.Height || r.batch != at.Batch {
-		err = r.load(ctx, at.Height, at.Batch)
+	if ordered := at.Height - int64(at.Waited); r.height != ordered || r.batch != at.Batch {
+		err = r.load(ctx, ordered, at.Batch)
 	}
 	if err == nil && int(at.Position) >= len(r.txs) {
 		err = disk.ErrCorrupt

@@ -25,7 +25,7 @@ type outcome struct {
 
 // entry returns the outcome as it is stored: its height and index follow from where that is.
 func (o outcome) entry() pb.TxEntry {
-	return pb.TxEntry{Batch: o.tx.batch, Position: o.tx.position, Result: *o.result, Refused: o.result == &refusedResult}
+	return pb.TxEntry{Batch: o.tx.batch, Position: o.tx.position, Waited: o.tx.waited, Result: *o.result, Refused: o.result == &refusedResult}
 }
 
 // locate completes an entry as it is stored.

@@ -4,15 +4,13 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
-	"fmt"
 	"slices"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/semaphore"
 
-	"github.com/eavid/eavid/codec"
-	"github.com/eavid/eavid/dispersal"
+	"github.com/eavid/eavid/abci/internal/ledger"
 	"github.com/eavid/eavid/internal/payload"
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -34,29 +32,39 @@ type tx struct {
 	key                   payload.Key
 	hash                  *[sha256.Size]byte // Its CometBFT hash, only if it is to be indexed.
 	lane, batch, position uint32
+	waited                uint32 // For how many heights, as of the one that has last taken it up.
 }
 
 // block is a height on its way to the app.
 type block struct {
 	entry   *pb.Entry
-	params  pb.Params // Those of its epoch.
+	epoch   *ledger.Epoch
 	bytes   int64
 	fetched sync.WaitGroup
 	batches [][]*tx // Complete once fetched.
 	errs    []error
-	txs     []*tx // Of all batches, in order.
+	txs     []*tx       // What the height takes up, in the order of the ledger.
+	lanes   []*lane     // The same by author, if any has waited or has to.
+	cursors []pb.Cursor // Where the lanes wait after it.
 
 	// Set by its first execution.
 	outcomes []outcome
+	// settled, if set, is those of txs that neither wait nor are refused alone, and refused the keys of the latter.
+	settled  []*tx
+	refused  []payload.Key
 	executed Executed
 }
 
 func (b *block) weight() int64 {
-	return min(b.bytes*fullBlock/b.params.MaxBlockPayloadBytes, 2*fullBlock) // One batch may be over the limit.
+	return min(b.bytes*fullBlock/b.epoch.Params.MaxBlockPayloadBytes, 2*fullBlock) // One batch may be over the limit.
 }
 
 func (b *block) keys(yield func(payload.Key) bool) {
-	for _, tx := range b.txs {
+	txs := b.txs
+	if b.settled != nil {
+		txs = b.settled
+	}
+	for _, tx := range txs {
 		if !yield(tx.key) {
 			return
 		}
@@ -94,7 +102,7 @@ func (p *pipeline) run(ctx context.Context, height int64) error {
 		if err != nil {
 			return err
 		}
-		b := &block{entry: entry, params: epoch.Params, batches: make([][]*tx, len(entry.Batches)), errs: make([]error, len(entry.Batches))}
+		b := &block{entry: entry, epoch: epoch, batches: make([][]*tx, len(entry.Batches)), errs: make([]error, len(entry.Batches))}
 		for _, batch := range entry.Batches {
 			b.bytes += batch.Bytes(epoch.Committee().Code())
 		}
@@ -106,11 +114,12 @@ func (p *pipeline) run(ctx context.Context, height int64) error {
 		if err := p.budget.Acquire(ctx, b.weight()); err != nil {
 			return err
 		}
+		named := height > p.replayTo // Else its receipt and its index entries exist.
 		b.fetched.Add(len(entry.Batches))
 		for i := range entry.Batches {
 			p.fetches.Go(func() error {
 				defer b.fetched.Done()
-				b.batches[i], b.errs[i] = p.fetch(ctx, entry, i)
+				b.batches[i], b.errs[i] = p.fetch(ctx, entry.Batches[i], entry.Block.Height, uint32(i), named)
 				return nil
 			})
 		}
@@ -118,53 +127,6 @@ func (p *pipeline) run(ctx context.Context, height int64) error {
 		case p.blocks <- b:
 		case <-ctx.Done():
 			return ctx.Err()
-		}
-	}
-}
-
-// fetch returns the transactions of a block's batch. An invalid batch has none, on every node.
-func (p *pipeline) fetch(ctx context.Context, entry *pb.Entry, index int) ([]*tx, error) {
-	batch := entry.Batches[index]
-	data, err := p.cfg.Retrieve(ctx, batch)
-	if errors.Is(err, dispersal.ErrExpired) {
-		return nil, fmt.Errorf("this node has yet to execute height %d, which the validators have deleted (%w): %s",
-			entry.Block.Height, err, wayOut)
-	}
-	if err != nil && !errors.Is(err, codec.ErrInvalid) {
-		return nil, err
-	}
-	var list [][]byte
-	if err == nil {
-		list, err = payload.Split(data)
-	}
-	if err != nil {
-		p.cfg.Logger.Warn("a validator has dispersed an invalid batch, which executes as empty",
-			"height", entry.Block.Height, "batch", batch.ID.Label(), "cause", err)
-	}
-	store, txs := make([]tx, len(list)), make([]*tx, len(list))
-	for i, raw := range list {
-		store[i], txs[i] = tx{bytes: raw, lane: batch.ID.Lane, batch: uint32(index), position: uint32(i)}, &store[i]
-	}
-	if entry.Block.Height > p.replayTo && len(list) > 0 { // Else its receipt and its index entries exist.
-		p.hash(store, data)
-	}
-	return txs, nil
-}
-
-// hash names the transactions of a payload.
-func (p *pipeline) hash(txs []tx, data []byte) {
-	var keys []payload.Key
-	if p.cfg.Keys != nil {
-		keys = p.cfg.Keys(data)
-	}
-	for i := range txs {
-		if keys != nil {
-			txs[i].key = keys[i]
-		} else {
-			txs[i].key = payload.KeyOf(txs[i].bytes)
-		}
-		if p.cfg.Index {
-			txs[i].hash = new(sha256.Sum256(txs[i].bytes))
 		}
 	}
 }

@@ -9,7 +9,6 @@ import (
 	abci "github.com/cometbft/cometbft/abci/types"
 
 	"github.com/eavid/eavid/abci/internal/ledger"
-	"github.com/eavid/eavid/internal/chainstate"
 	"github.com/eavid/eavid/internal/disk"
 	"github.com/eavid/eavid/internal/payload"
 	"github.com/eavid/eavid/internal/pb"
@@ -38,11 +37,12 @@ const (
 // Results is what execution has recorded: a receipt and the outcomes of each height, their index, the
 // window of recent successes, and the app's updates. It is never behind the app.
 type Results struct {
-	db     *disk.DB
-	tip    atomic.Pointer[pb.Receipt] // The zero receipt until a height has executed.
-	base   atomic.Int64
-	issued atomic.Int64 // The height of the last reconfiguration issued.
-	window window
+	db        *disk.DB
+	tip       atomic.Pointer[pb.Receipt] // The zero receipt until a height has executed.
+	base      atomic.Int64
+	issued    atomic.Int64 // The height of the last reconfiguration issued.
+	window    window
+	congested atomic.Pointer[map[string]bool] // By validator address.
 
 	// indexing is held from reading a transaction's index entry until a write that depends on it.
 	indexing sync.Mutex
@@ -86,31 +86,6 @@ func (r *Results) Base() int64 { return r.base.Load() }
 
 // Succeeded reports whether a transaction is in the window.
 func (r *Results) Succeeded(key payload.Key) bool { return r.window.contains(key) }
-
-// Work returns what there is to attest above a checkpoint and above a reconfiguration's height.
-func (r *Results) Work(checkpoint, reconfig int64) (work chainstate.Work, err error) {
-	work.Height = r.Tip().Execution.Height
-	for height := checkpoint + 1; height <= min(work.Height, checkpoint+chainstate.MaxExecutions); height++ {
-		receipt, err := r.Receipt(height)
-		if err != nil {
-			return work, err
-		}
-		work.Executions = append(work.Executions, receipt.Execution)
-	}
-	work.Reconfig, err = r.NextReconfig(reconfig)
-	return work, err
-}
-
-// NextReconfig returns the first reconfiguration issued above a height, or nil.
-func (r *Results) NextReconfig(above int64) (reconfig *pb.Reconfig, err error) {
-	if r.issued.Load() > above {
-		err = r.db.Scan(disk.Key(issuedPrefix), disk.Key(issuedPrefix, uint64(above+1)), func(_, value []byte) (bool, error) {
-			reconfig = &pb.Reconfig{}
-			return false, reconfig.Unmarshal(value)
-		})
-	}
-	return reconfig, err
-}
 
 // reconfigurations returns the zero value before the first height.
 func (r *Results) reconfigs(execState pb.ExecState) (reconfigs pb.Reconfigs, err error) {

@@ -3,8 +3,10 @@ package executor
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 
+	"github.com/eavid/eavid/abci/internal/ledger"
 	"github.com/eavid/eavid/internal/chainstate"
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -36,6 +38,13 @@ func New(ctx context.Context, cfg Config) (*Executor, error) {
 	if genesis := cfg.Ledger.Genesis(); e.replayTo == 0 {
 		e.reconfigs = pb.Reconfigs{Issued: genesis.Reconfig, Wanted: genesis.Reconfig}
 	}
+	if err := e.queue.load(ctx, cfg.Ledger, &e.last); errors.Is(err, ledger.ErrGone) {
+		return nil, fmt.Errorf("the app is at height %d, where transactions wait that are gone (%w): restore the app's state, or %s",
+			e.last.Execution.Height, err, wayOut)
+	} else if err != nil {
+		return nil, err
+	}
+	e.finished.Store(finished(&e.last))
 	e.height.Store(e.last.Execution.Height)
 	return e, nil
 }

@@ -35,7 +35,7 @@ type Fragments interface {
 type Config struct {
 	Ledger    *ledger.Ledger
 	Fragments Fragments
-	// Executed returns the last height that the app has committed.
+	// Executed returns the last height that the app has committed, and of which nothing waits.
 	Executed func() int64
 	// ExpireResults deletes those below a height.
 	ExpireResults func(height int64) error

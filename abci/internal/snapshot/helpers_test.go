@@ -32,6 +32,9 @@ type app struct {
 	abci.BaseApplication
 	updates   []int64 // The heights at which it changes the validator's stake.
 	snapshots []int64
+	maxTxs    int // If set, it refuses a proposal with more.
+	// amend, if set, adds to each answer to FinalizeBlock.
+	amend func(int64, *abci.ResponseFinalizeBlock)
 
 	height   int64
 	hashes   map[int64][]byte
@@ -56,7 +59,17 @@ func (a *app) FinalizeBlock(_ context.Context, req *abci.RequestFinalizeBlock) (
 	if slices.Contains(a.updates, req.Height) {
 		response.ValidatorUpdates = []abci.ValidatorUpdate{blockstest.Update("validator 0", 100+req.Height)}
 	}
+	if a.amend != nil {
+		a.amend(req.Height, response)
+	}
 	return response, nil
+}
+
+func (a *app) ProcessProposal(ctx context.Context, req *abci.RequestProcessProposal) (*abci.ResponseProcessProposal, error) {
+	if a.maxTxs > 0 && len(req.Txs) > a.maxTxs {
+		return &abci.ResponseProcessProposal{Status: abci.ResponseProcessProposal_REJECT}, nil
+	}
+	return a.BaseApplication.ProcessProposal(ctx, req)
 }
 
 func (a *app) ListSnapshots(context.Context, *abci.RequestListSnapshots) (*abci.ResponseListSnapshots, error) {
@@ -102,10 +115,13 @@ type node struct {
 }
 
 // newNode has an app with updates at some heights, of which the second waits for the interval.
-func newNode(t testing.TB) *node {
+func newNode(t testing.TB, changes ...func(*node)) *node {
 	n := &node{t: t, keys: blockstest.New(1), disk: disktest.New(), txs: map[int64][][]byte{}, appHashes: map[int64][]byte{}}
 	n.keys.Genesis.Params.DuplicateWindowTxs = 3
 	n.app = &app{updates: []int64{8, 9}, hashes: map[int64][]byte{}, executed: map[int64]string{}}
+	for _, change := range changes {
+		change(n)
+	}
 	n.open()
 	t.Cleanup(n.close)
 	return n
@@ -166,8 +182,7 @@ func (n *node) decide(to int64, reconfigs bool) {
 		require.NoError(n.t, l.Init(genesis, chain))
 	}
 	for chain := l.Chain(); chain.Height() < to; chain = l.Chain() {
-		state := chain.State()
-		work := must(n.cfg.Results.Work(state.Checkpoint.Height, state.Info.ReconfigHeight))
+		work := must(n.cfg.Results.Attestable(chain))
 		if !reconfigs {
 			work.Reconfig = nil
 		}

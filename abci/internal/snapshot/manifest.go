@@ -53,7 +53,7 @@ func build(ctx context.Context, l *ledger.Ledger, results *executor.Results, exe
 	if err != nil {
 		return nil, nil, err
 	}
-	chain, entries, err := cover(ctx, l, executed, issued)
+	chain, entries, err := cover(ctx, l, executor.FirstNeeded(own), executed, issued)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -86,12 +86,12 @@ func build(ctx context.Context, l *ledger.Ledger, results *executor.Results, exe
 	return m, chain, nil
 }
 
-// cover returns the state after H, and the entries from E+1 to H. Every node picks the same H, so that
+// cover returns the state after H, and the entries from some height to H. Every node picks the same H, so that
 // all can serve the same snapshot. The chain must have reached the last reconfiguration issued by E: a snapshot
 // carries no earlier one, and a validator that lacked one would attest the next out of turn.
-func cover(ctx context.Context, l *ledger.Ledger, executed, issued int64) (*chainstate.Chain, [][]byte, error) {
+func cover(ctx context.Context, l *ledger.Ledger, from, executed, issued int64) (*chainstate.Chain, [][]byte, error) {
 	var entries [][]byte
-	for height := executed + 1; height <= min(l.Height()-signedHeights, executed+maxLagHeights); height++ {
+	for height := from; height <= min(l.Height()-signedHeights, from-1+maxLagHeights); height++ {
 		entry, err := l.Entry(ctx, height)
 		if err != nil {
 			return nil, nil, err
@@ -109,7 +109,7 @@ func cover(ctx context.Context, l *ledger.Ledger, executed, issued int64) (*chai
 // proven is a manifest that has passed verify.
 type proven struct {
 	chain    *chainstate.Chain
-	entries  []*pb.Entry // From H down to E+1.
+	entries  []*pb.Entry // From H down to E+1, or to the oldest of which anything waits.
 	receipt  *pb.Receipt // Of E.
 	execData executor.ExecData
 }
@@ -127,7 +127,7 @@ func verify(data []byte, executed int64, appHash []byte, params pb.Params) (*pro
 	p := &proven{chain: chain, execData: executor.ExecData{Reconfigs: m.Reconfigs, Window: m.Window}}
 	state := chain.State()
 	if executed < state.Info.InitialHeight || executed > state.Checkpoint.Height ||
-		int64(len(m.Entries)) != chain.Height()-executed || int64(len(m.Receipts)) != state.Checkpoint.Height-executed+1 {
+		int64(len(m.Receipts)) != state.Checkpoint.Height-executed+1 {
 		return nil, fmt.Errorf("it does not lead from height %d to block %d", executed, chain.Height())
 	}
 	slices.Reverse(m.Entries)
@@ -150,6 +150,9 @@ func verify(data []byte, executed int64, appHash []byte, params pb.Params) (*pro
 	}
 	if previous != state.Checkpoint {
 		return nil, errors.New("its receipts do not lead to the checkpoint")
+	}
+	if from := executor.FirstNeeded(p.receipt); int64(len(m.Entries)) != chain.Height()-from+1 {
+		return nil, fmt.Errorf("it does not lead from height %d to block %d", from-1, chain.Height())
 	}
 	if err := p.execData.Check(p.receipt.ExecState); err != nil {
 		return nil, err

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	abci "github.com/cometbft/cometbft/abci/types"
+	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 	"github.com/stretchr/testify/require"
 
 	"github.com/eavid/eavid/internal/chainstate"
@@ -245,4 +246,33 @@ func TestOnlyProvenParametersBoundAManifest(t *testing.T) {
 	n, _, err := offer(later, 1, false)
 	require.ErrorIs(t, err, chainstate.ErrNewerVersion)
 	require.ErrorIs(t, n.failure, chainstate.ErrNewerVersion)
+}
+
+func TestASnapshotCarriesWhatWaits(t *testing.T) {
+	narrow := func(n *node) { n.keys.Genesis.Params.ProtocolVersion, n.app.maxTxs = 2, 1 }
+	source, n := newNode(t, narrow), newNode(t, narrow)
+	source.decide(40, true)
+	waiting := must(source.cfg.Results.Receipt(20)).ExecState.Waiting
+	require.Less(t, waiting[0].Height, int64(18))
+	require.Equal(t, accepted, must(n.sync(source.serve(20))))
+	require.Equal(t, waiting[0].Height, n.cfg.Ledger.Base())
+	n.follow(source, 20)
+}
+
+func TestTheChainKeepsUpWithUpdatesInEveryBlock(t *testing.T) {
+	for name, consensusToo := range map[string]bool{"validators": false, "validators and parameters": true} {
+		n := newNode(t, func(n *node) {
+			n.keys.Genesis.Params.ProtocolVersion, n.keys.Genesis.Params.UpdateIntervalHeights = 2, 1
+			n.app.amend = func(height int64, response *abci.ResponseFinalizeBlock) {
+				response.ValidatorUpdates = []abci.ValidatorUpdate{blockstest.Update("validator 0", height)}
+				if consensusToo {
+					response.ConsensusParamUpdates = &cmtproto.ConsensusParams{Version: &cmtproto.VersionParams{App: uint64(height)}}
+				}
+			}
+		})
+		n.decide(202, true)
+		chain := n.cfg.Ledger.Chain()
+		require.Greater(t, chain.State().Info.ReconfigHeight, int64(202-20), name)
+		require.Greater(t, chain.Reconfig().Members[0].Stake, int64(202-20), name)
+	}
 }

@@ -26,11 +26,7 @@ func Apply(c *chainstate.Chain, txs [][]byte) (chainstate.Effect, error) {
 		return effect, err
 	}
 
-	for _, attested := range votes.Executions { // By rising height.
-		if attested.Execution.Height > next.State().Checkpoint.Height && overOneThird(c, votes, attested.Voters) {
-			next.State().Checkpoint = attested.Execution
-		}
-	}
+	moveCheckpoint(next, votes)
 	if !next.Backlogged() {
 		effect.Batches = order(next, votes)
 	}

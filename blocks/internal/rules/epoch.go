@@ -68,7 +68,7 @@ func turn(c *chainstate.Chain, effect *chainstate.Effect) error {
 	s.Committee = pb.Committee{
 		Epoch: c.Epoch() + 1, Members: s.Info.Successors, MaxAttestations: attestations, FirstHeight: c.Height() + 1,
 	}
-	s.Ordering.Lanes, s.Info.Successors = lanes, nil
+	s.Ordering.Lanes, s.Ordering.Support, s.Info.Successors = lanes, nil, nil
 	effect.Chain, err = chainstate.Load(*s)
 	return err
 }

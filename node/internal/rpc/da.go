@@ -56,7 +56,7 @@ func (s *Service) daTxStatus(request *rpctypes.Context, text string) (*client.Tx
 	if outcome == nil || status.Stage != client.StageUnknown && !outcome.Result.IsOK() {
 		return status, err
 	}
-	entry, err := s.App.Block(ctx, outcome.Height)
+	entry, err := s.App.Block(ctx, outcome.Ordered)
 	if err != nil {
 		return nil, err
 	}

@@ -88,6 +88,10 @@ func (s *Service) DAStatus() *client.DAStatus {
 		ShortOfHolders:        slices.ContainsFunc(stats.Members, func(m dispersal.MemberStats) bool { return m.HandoverPending }),
 	}
 	status.MaySwitchOff = !member && txs == 0 && !status.ShortOfHolders
+	dispute := chain.Dispute()
+	if dispute != nil {
+		status.DisputedHeight = status.CheckpointHeight + 1
+	}
 	for member, link := range stats.Members {
 		next := chain.Next(member)
 		status.Validators = append(status.Validators, client.ValidatorStatus{
@@ -103,6 +107,9 @@ func (s *Service) DAStatus() *client.DAStatus {
 			SentBytes:      link.SentBytes,
 			ReceivedBytes:  link.ReceivedBytes,
 		})
+		if digest, attests := dispute[member]; attests {
+			status.Validators[member].DisputedDigest = digest[:]
+		}
 	}
 	return status
 }

@@ -1,0 +1,36 @@
+package consensus
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/eavid/eavid/blocks"
+	"github.com/eavid/eavid/internal/chainstate"
+)
+
+// A dispute is logged once it has held up the checkpoint for so many blocks, and then now and again. A
+// minority's differing digest alone does not last that long.
+const firstDisputeBlocks, repeatDisputeBlocks = 8, 1000
+
+// noteDispute says why the checkpoint stands still, if that is for the validators' apps.
+func (a *App) noteDispute(before, after *chainstate.Chain) {
+	digests, checkpoint := (*blocks.Chain)(after).Dispute(), after.State().Checkpoint.Height
+	if checkpoint != before.State().Checkpoint.Height {
+		a.disputedBlocks = 0
+	}
+	if digests == nil {
+		return
+	}
+	if a.disputedBlocks++; a.disputedBlocks%repeatDisputeBlocks != firstDisputeBlocks {
+		return
+	}
+	var words []string
+	for _, member := range slices.Sorted(maps.Keys(digests)) {
+		words = append(words, fmt.Sprintf("%s=%.4X", after.Address(member), digests[member]))
+	}
+	a.cfg.Logger.Error("the validators' apps disagree, so there is no new checkpoint: find those with the wrong version or "+
+		`state, and on one at a time mend the app and run "eavid reset-state"`,
+		"height", checkpoint+1, "digests", strings.Join(words, " "))
+}

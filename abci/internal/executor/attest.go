@@ -1,0 +1,88 @@
+package executor
+
+import (
+	"errors"
+	"math"
+
+	"github.com/eavid/eavid/abci/internal/ledger"
+	"github.com/eavid/eavid/internal/chainstate"
+	"github.com/eavid/eavid/internal/disk"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// maxReconfigsPassed bounds how far one step looks ahead.
+const maxReconfigsPassed = 256
+
+// Attestable returns what a validator may attest in a state. That is nothing above a checkpoint that it
+// has not matched: a node that has diverged must not lend its stake to a second history.
+func (r *Results) Attestable(chain *chainstate.Chain) (chainstate.Work, error) {
+	state, tip := chain.State(), r.Tip()
+	if tip.Execution.Height < state.Checkpoint.Height {
+		return chainstate.Work{Height: finished(tip)}, nil
+	}
+	if state.Checkpoint.Height >= state.Info.InitialHeight {
+		own, err := r.Receipt(state.Checkpoint.Height)
+		if errors.Is(err, ledger.ErrGone) { // The blocks are being replayed.
+			return chainstate.Work{}, nil
+		}
+		if err != nil || own.Execution != state.Checkpoint {
+			return chainstate.Work{}, err
+		}
+	}
+	work, err := r.Work(state.Checkpoint.Height, state.Info.ReconfigHeight)
+	if err == nil && work.Reconfig != nil {
+		work.Reconfig, err = r.DueReconfig(chain)
+	}
+	return work, err
+}
+
+// DueReconfig returns the reconfiguration for a chain to take up next, or nil. Every node that has executed
+// up to the checkpoint picks the same.
+func (r *Results) DueReconfig(chain *chainstate.Chain) (*pb.Reconfig, error) {
+	state := chain.State()
+	if !chain.Features().LatestReconfig {
+		return r.NextReconfig(state.Info.ReconfigHeight)
+	}
+	pending, err := r.issuedAbove(state.Info.ReconfigHeight, state.Checkpoint.Height, maxReconfigsPassed)
+	return chain.PickReconfig(pending), err
+}
+
+// Work returns what there is to attest above a checkpoint and above a reconfiguration's height.
+func (r *Results) Work(checkpoint, reconfig int64) (work chainstate.Work, err error) {
+	tip := r.Tip()
+	work.Height = finished(tip)
+	for height := checkpoint + 1; height <= min(tip.Execution.Height, checkpoint+chainstate.MaxExecutions); height++ {
+		receipt, err := r.Receipt(height)
+		if err != nil {
+			return work, err
+		}
+		work.Executions = append(work.Executions, receipt.Execution)
+	}
+	work.Reconfig, err = r.NextReconfig(reconfig)
+	return work, err
+}
+
+// NextReconfig returns the first reconfiguration issued above a height, or nil.
+func (r *Results) NextReconfig(above int64) (*pb.Reconfig, error) {
+	issued, err := r.issuedAbove(above, math.MaxInt64, 1)
+	if len(issued) == 0 {
+		return nil, err
+	}
+	return &issued[0], err
+}
+
+// issuedAbove returns up to limit of the reconfigurations between two heights, oldest first.
+func (r *Results) issuedAbove(above, upTo int64, limit int) (issued []pb.Reconfig, err error) {
+	if r.issued.Load() <= above {
+		return nil, nil
+	}
+	err = r.db.Scan(disk.Key(issuedPrefix), disk.Key(issuedPrefix, uint64(above+1)), func(_, value []byte) (bool, error) {
+		var reconfig pb.Reconfig
+		if err := reconfig.Unmarshal(value); err != nil || reconfig.Height > upTo {
+			return false, err
+		}
+		issued = append(issued, reconfig)
+		return len(issued) < limit, nil
+	})
+	return issued, err
+}

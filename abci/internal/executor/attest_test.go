@@ -1,0 +1,31 @@
+package executor
+
+import (
+	"testing"
+
+	abci "github.com/cometbft/cometbft/abci/types"
+	"github.com/stretchr/testify/require"
+
+	"github.com/eavid/eavid/internal/chainstate"
+	"github.com/eavid/eavid/internal/dev/blockstest"
+)
+
+func TestNothingIsAttestedAboveACheckpointThatIsNotMatched(t *testing.T) {
+	simulate(t, nil, func(t *testing.T, r *rig) {
+		r.app.amend = func(_ int64, response *abci.ResponseFinalizeBlock) {
+			response.ValidatorUpdates = []abci.ValidatorUpdate{blockstest.Update("new", 1)}
+		}
+		r.run("a")
+		chain := r.cfg.Ledger.Chain().Clone()
+		chain.State().Checkpoint = r.cfg.Results.Tip().Execution
+		r.run("b")
+		work := must(r.cfg.Results.Attestable(chain))
+		require.Len(t, work.Executions, 1)
+		require.NotNil(t, work.Reconfig)
+
+		chain.State().Checkpoint.Digest[0]++
+		require.Zero(t, must(r.cfg.Results.Attestable(chain)))
+		chain.State().Checkpoint.Height = 3
+		require.Equal(t, chainstate.Work{Height: 2}, must(r.cfg.Results.Attestable(chain)))
+	})
+}

@@ -1,0 +1,97 @@
+package executor
+
+import (
+	"cmp"
+	"math"
+	"slices"
+
+	"github.com/eavid/eavid/internal/payload"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// lane is one validator's part of what a height takes up.
+type lane struct {
+	author  string
+	waited  bool
+	quota   int64
+	batches []*queued // Its part of the queue.
+	txs     []*tx
+	// The batch, and the transaction in that, which follow txs.
+	nextBatch, nextTx int
+}
+
+// lanes splits the queue, with the lanes that have waited first. They take turns at being the very first.
+func (q *queue) lanes(height int64) []*lane {
+	var waited, fresh []*lane
+	byAuthor := map[string]*lane{}
+	for _, b := range q.batches {
+		l := byAuthor[b.author]
+		if l == nil {
+			l = &lane{author: b.author, quota: math.MaxInt64, nextTx: int(b.from)}
+			if c := q.cursor(b.author); c != nil {
+				l.waited, l.quota, waited = true, c.Quota, append(waited, l)
+			} else {
+				fresh = append(fresh, l)
+			}
+			byAuthor[b.author] = l
+		}
+		l.batches = append(l.batches, b)
+	}
+	slices.SortFunc(waited, func(a, b *lane) int { return cmp.Compare(a.author, b.author) })
+	first := int(height % int64(max(len(waited), 1)))
+	return slices.Concat(waited[first:], waited[:first], fresh)
+}
+
+// takeUp gives the lanes their transactions for a height, a batch each in turn, up to their quotas and to
+// room bytes in all. One transaction always fits.
+func takeUp(lanes []*lane, height, room int64, load func(*queued) error) error {
+	full, empty := false, true
+	for took := true; took && !full; {
+		took = false
+		for _, l := range lanes {
+			if full || l.nextBatch == len(l.batches) || int64(len(l.txs)) == l.quota {
+				continue
+			}
+			b := l.batches[l.nextBatch]
+			if err := load(b); err != nil {
+				return err
+			}
+			for ; l.nextTx < len(b.txs) && int64(len(l.txs)) < l.quota; l.nextTx++ {
+				tx := b.txs[l.nextTx]
+				if room -= int64(payload.EntryBytes(len(tx.bytes))); room < 0 && !empty {
+					full = true
+					break
+				}
+				tx.waited, l.txs, empty = uint32(height-b.height), append(l.txs, tx), false
+			}
+			if l.nextTx >= len(b.txs) {
+				l.nextBatch, l.nextTx = l.nextBatch+1, 0
+			}
+			took = true
+		}
+	}
+	return nil
+}
+
+// cursorsAfter returns where the lanes wait once each is done with so many of its transactions.
+func cursorsAfter(lanes []*lane, done []int, height int64) []pb.Cursor {
+	var cursors []pb.Cursor
+	for i, l := range lanes {
+		c := pb.Cursor{Validator: []byte(l.author), Quota: minQuota + 2*int64(done[i])}
+		switch {
+		case done[i] < len(l.txs):
+			tx := l.txs[done[i]]
+			c.Height, c.Batch, c.Position = height-int64(tx.waited), tx.batch, tx.position
+		case l.nextBatch < len(l.batches):
+			b := l.batches[l.nextBatch]
+			c.Height, c.Batch, c.Position = b.height, b.index, uint32(l.nextTx)
+		default:
+			continue
+		}
+		cursors = append(cursors, c)
+	}
+	slices.SortFunc(cursors, func(a, b pb.Cursor) int {
+		return cmp.Or(cmp.Compare(a.Height, b.Height), cmp.Compare(a.Batch, b.Batch))
+	})
+	return cursors
+}

@@ -1,0 +1,143 @@
+package executor
+
+import (
+	"context"
+	"math/bits"
+	"slices"
+
+	"github.com/eavid/eavid/abci/internal/ledger"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// What the app does not take at a height waits, in the order of its lane. The execution state holds only a
+// cursor for each such lane, and the rest follows from the ledger.
+
+const (
+	// A lane that waits has minQuota of its transactions taken up at a height, and twice as many as the
+	// last height was done with. So a long wait costs each height little, and a lane that can, catches up.
+	minQuota = 64
+	// maxWaitHeights is for how long a lane may have waited and still get new batches ordered.
+	maxWaitHeights = 256
+)
+
+// queued is an ordered batch that the app is not done with.
+type queued struct {
+	pb.Batch
+	author string // A validator's address.
+	height int64
+	index  uint32
+	bytes  int64
+	from   uint32 // The first transaction that waits.
+	txs    []*tx  // All of them, if loaded.
+	loaded bool
+}
+
+// queue is the batches that wait, in the order of the ledger.
+type queue struct {
+	batches []*queued
+	cursors []pb.Cursor
+}
+
+// finished returns the height up to which a receipt's execution has no more need of any batch.
+func finished(r *pb.Receipt) int64 {
+	if waiting := r.ExecState.Waiting; len(waiting) > 0 {
+		return waiting[0].Height - 1
+	}
+	return r.Execution.Height
+}
+
+// load reads what waits after a receipt.
+func (q *queue) load(ctx context.Context, l *ledger.Ledger, r *pb.Receipt) error {
+	q.cursors = r.ExecState.Waiting
+	for height := finished(r) + 1; height <= r.Execution.Height; height++ {
+		entry, err := l.Entry(ctx, height)
+		if err != nil {
+			return err
+		}
+		if len(entry.Batches) == 0 {
+			continue
+		}
+		epoch, err := l.Epoch(entry.Batches[0].Epoch)
+		if err != nil {
+			return err
+		}
+		q.batches = append(q.batches, slices.DeleteFunc(batchesOf(entry, epoch), q.passed)...)
+	}
+	return nil
+}
+
+func batchesOf(entry *pb.Entry, epoch *ledger.Epoch) []*queued {
+	batches := make([]*queued, len(entry.Batches))
+	for i, batch := range entry.Batches {
+		batches[i] = &queued{
+			Batch: batch, author: string(epoch.Address(int(batch.ID.Lane))), height: entry.Block.Height, index: uint32(i),
+			bytes: batch.Bytes(epoch.Committee().Code()),
+		}
+	}
+	return batches
+}
+
+func (q *queue) cursor(author string) *pb.Cursor {
+	if i := slices.IndexFunc(q.cursors, func(c pb.Cursor) bool { return string(c.Validator) == author }); i >= 0 {
+		return &q.cursors[i]
+	}
+	return nil
+}
+
+// passed reports whether a batch lies before its lane's cursor. If that is within it, the batch notes where.
+func (q *queue) passed(b *queued) bool {
+	c := q.cursor(b.author)
+	if c == nil || b.height < c.Height || b.height == c.Height && b.index < c.Batch {
+		return true
+	}
+	if b.height == c.Height && b.index == c.Batch {
+		b.from = c.Position
+	}
+	return false
+}
+
+// advance drops what lies before new cursors, and the payloads that are over a number of bytes. Those that
+// are needed next in their lanes stay first.
+func (q *queue) advance(cursors []pb.Cursor, cacheBytes int64) {
+	q.cursors = cursors
+	q.batches = slices.DeleteFunc(q.batches, q.passed)
+	for _, first := range []bool{true, false} {
+		seen := map[string]bool{}
+		for _, b := range q.batches {
+			if b.loaded && seen[b.author] != first {
+				if cacheBytes -= b.bytes; cacheBytes < 0 {
+					b.txs, b.loaded = nil, false
+				}
+			}
+			seen[b.author] = true
+		}
+	}
+}
+
+// pressure returns how much of what waits counts in the backlog, and the validators whose lanes should
+// get no new batches. A lane counts for no more than its stake's part of the limit, so that what faulty
+// validators have had ordered cannot shut the others out.
+func (q *queue) pressure(epoch *ledger.Epoch, height int64) (backlogBytes int64, congested map[string]bool) {
+	if len(q.batches) == 0 {
+		return 0, nil
+	}
+	waiting, committee, total := map[string]int64{}, epoch.Committee(), uint64(0)
+	for _, b := range q.batches {
+		waiting[b.author] += b.bytes
+	}
+	for member := range committee.Size() {
+		total += uint64(committee.Stake(member))
+	}
+	congested = map[string]bool{}
+	for _, c := range q.cursors {
+		member, ok := epoch.Member(c.Validator)
+		if !ok {
+			continue
+		}
+		high, low := bits.Mul64(uint64(epoch.Params.MaxBacklogBytes), uint64(committee.Stake(member)))
+		part, _ := bits.Div64(high, low, total)
+		backlogBytes += min(waiting[string(c.Validator)], int64(part))
+		congested[string(c.Validator)] = waiting[string(c.Validator)] >= int64(part) || height-c.Height >= maxWaitHeights
+	}
+	return backlogBytes, congested
+}
