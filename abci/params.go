@@ -1,25 +1,25 @@
 package abci
 
 import (
-	"errors"
-
 	"github.com/eavid/eavid/blocks"
 	"github.com/eavid/eavid/internal/payload"
 	"github.com/eavid/eavid/internal/pb"
 	"github.com/eavid/eavid/mempool"
 )
 
-// VoteForParams has this validator vote for the parameters to, whenever the chain has those in from. It
-// replaces any earlier vote, and the same parameters twice withdraw that. It works before Start too, and
-// is not stored. Use [blocks.Chain.CheckParams] first: the validator casts no vote that fails it.
-func (a *App) VoteForParams(from, to blocks.Params) error {
-	old, oldErr := paramsMessage(from)
-	wanted, wantedErr := paramsMessage(to)
-	if err := errors.Join(oldErr, wantedErr); err != nil {
-		return err
+// VoteForParams has this validator vote for some parameters, for as long as [blocks.Chain.ParamsHeight] is
+// after. It replaces any earlier vote, and nil withdraws that. It works before Start too, and is not
+// stored. Use [blocks.Chain.CheckParams] first: the validator casts no vote that fails it.
+func (a *App) VoteForParams(after int64, params *blocks.Params) error {
+	if params == nil {
+		a.consensus.Vote(after, nil)
+		return nil
 	}
-	a.consensus.Vote(old, wanted)
-	return nil
+	wanted, err := paramsMessage(*params)
+	if err == nil {
+		a.consensus.Vote(after, &wanted)
+	}
+	return err
 }
 
 func paramsMessage(params blocks.Params) (m pb.Params, err error) {

@@ -45,7 +45,9 @@ func (a *App) Start(ctx context.Context) error {
 		})
 	})
 	a.spawn(func(ctx context.Context) error {
-		return backfill.Run(ctx, backfill.Config{Ledger: a.ledger, Address: a.cfg.Validator, Ask: a.dispersal.History, Logger: a.logger})
+		return backfill.Run(ctx, backfill.Config{
+			Ledger: a.ledger, Address: a.cfg.Validator, Archive: a.cfg.Dispersal.Archive, Ask: a.dispersal.History, Logger: a.logger,
+		})
 	})
 	if !a.cfg.Dispersal.Archive {
 		a.spawn(func(ctx context.Context) error {

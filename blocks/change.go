@@ -3,6 +3,9 @@ package blocks
 // FirstParams returns the parameters at genesis.
 func (c *Chain) FirstParams() Params { return paramsOf(c.inner().FirstParams()) }
 
+// ParamsHeight returns the height of the block that has last changed the parameters or the version, or 0.
+func (c *Chain) ParamsHeight() int64 { return c.state().Info.ParamsHeight }
+
 // CheckParams reports whether the validators could vote some parameters in.
 func (c *Chain) CheckParams(wanted Params) error {
 	m, err := wanted.message()
@@ -12,10 +15,11 @@ func (c *Chain) CheckParams(wanted Params) error {
 	return c.inner().CheckChange(m)
 }
 
-// ParamsVote returns the parameters that a member votes for, if any. The chain changes to them once
-// over 2/3 of the stake vote for the same, and that ends all votes.
+// ParamsVote returns the parameters that a member votes for, if any that could win. The chain changes to
+// them once over 2/3 of the stake vote for the same, and that ends all votes.
 func (c *Chain) ParamsVote(member int) (Params, bool) {
-	if identity := c.state().Ordering.Lanes[member].Identity; identity != nil && identity.Vote != nil {
+	if identity := c.state().Ordering.Lanes[member].Identity; identity != nil && identity.Vote != nil &&
+		c.inner().CheckChange(*identity.Vote) == nil {
 		return paramsOf(*identity.Vote), true
 	}
 	return Params{}, false

@@ -92,7 +92,8 @@ type ValidatorStatus struct {
 
 // ChainParams is the result of da_params.
 type ChainParams struct {
-	// Params are the chain's now.
+	// Params are the chain's now, and Height is that of the block that has set them, or 0 for the genesis.
+	Height int64         `json:"height"`
 	Params blocks.Params `json:"params"`
 	// Changed is Params with the change that was asked about, if any.
 	Changed *blocks.Params `json:"changed,omitempty"`

@@ -28,7 +28,7 @@ func (c *Config) ResetAll() error {
 	if err := c.ResetState(); err != nil {
 		return err
 	}
-	if err := remove(cfg, "eavid"); err != nil {
+	if err := errors.Join(remove(cfg, "eavid"), c.WithdrawVote()); err != nil {
 		return err
 	}
 	if err := os.RemoveAll(cfg.P2P.AddrBookFile()); err != nil {

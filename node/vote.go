@@ -25,18 +25,18 @@ const voteInterval = 250 * time.Millisecond
 
 // paramsVote is that file.
 type paramsVote struct {
-	From blocks.Params `json:"from"`
-	To   blocks.Params `json:"to"`
+	After  int64         `json:"after_height"`
+	Params blocks.Params `json:"params"`
 }
 
 func (c *Config) voteFile() string {
 	return filepath.Join(c.CometBFT.RootDir, config.DefaultConfigDir, "params_vote.json")
 }
 
-// VoteForParams has the validator of a home folder vote for the parameters to, for as long as the chain
-// has those in from. It replaces any earlier vote, and a node that is running takes it up by itself.
-func (c *Config) VoteForParams(from, to blocks.Params) error {
-	text, err := json.MarshalIndent(paramsVote{From: from, To: to}, "", "  ")
+// VoteForParams has the validator of a home folder vote for some parameters, for as long as
+// [blocks.Chain.ParamsHeight] is after. It replaces any earlier vote, and a running node takes it up by itself.
+func (c *Config) VoteForParams(after int64, params blocks.Params) error {
+	text, err := json.MarshalIndent(paramsVote{After: after, Params: params}, "", "  ")
 	if err != nil {
 		return err
 	}
@@ -71,7 +71,7 @@ func (p *parts) readVote() {
 		err = json.Unmarshal(text, &vote)
 	}
 	if err == nil {
-		err = p.app.VoteForParams(vote.From, vote.To)
+		err = p.app.VoteForParams(vote.After, &vote.Params)
 	}
 	if err == nil {
 		return
@@ -80,5 +80,5 @@ func (p *parts) readVote() {
 		p.logger.With("module", "eavid").Error(`casting no vote on the parameters: run "eavid params vote" or "eavid params withdraw"`,
 			"file", p.cfg.voteFile(), "cause", err)
 	}
-	_ = p.app.VoteForParams(p.genesis.Params, p.genesis.Params) // Those are valid.
+	_ = p.app.VoteForParams(0, nil) // Withdrawing cannot fail.
 }

@@ -124,17 +124,17 @@ func (v *voter) vote(ctx context.Context, args []string) error {
 	} else if err != nil {
 		return err
 	}
-	if err := v.cfg.VoteForParams(checked.Params, *checked.Changed); err != nil {
+	if err := v.cfg.VoteForParams(checked.Height, *checked.Changed); err != nil {
 		return err
 	}
 	now, err := v.await(ctx, func(now *client.ChainParams) bool {
 		own := v.ownVote(now)
-		return now.Params != checked.Params || own != nil && own.Params == *checked.Changed
+		return now.Height != checked.Height || own != nil && own.Params == *checked.Changed
 	})
 	switch {
 	case err != nil:
 		return err
-	case now.Params == checked.Params:
+	case now.Height == checked.Height:
 		return v.print(now, "The chain has recorded the vote.\n"+describeParams(now))
 	case now.Params == *checked.Changed:
 		return v.print(now, "The chain has changed its parameters.\n"+describeParams(now))

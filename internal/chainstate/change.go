@@ -16,8 +16,19 @@ func (c *Chain) FirstParams() pb.Params { return *cmp.Or(c.state.Info.FirstParam
 
 // LargestBatchBytes returns the size of the largest payload that a block may order. It is the highest
 // that max_batch_bytes has ever been, since a journal may still hold what was accepted under that.
-func (c *Chain) LargestBatchBytes() int64 {
-	return max(c.state.Info.LargestBatchBytes, c.state.Params.MaxBatchBytes)
+func (c *Chain) LargestBatchBytes() int64 { return c.HighestParams().MaxBatchBytes }
+
+// HighestParams returns only the highest that the sizes of a batch, a block and the duplicate window have
+// ever been. What was made under those may still be around.
+func (c *Chain) HighestParams() pb.Params { return highestParams(&c.state) }
+
+func highestParams(s *pb.State) pb.Params {
+	earlier := cmp.Or(s.Info.HighestParams, &s.Params)
+	return pb.Params{
+		MaxBatchBytes:        max(earlier.MaxBatchBytes, s.Params.MaxBatchBytes),
+		MaxBlockPayloadBytes: max(earlier.MaxBlockPayloadBytes, s.Params.MaxBlockPayloadBytes),
+		DuplicateWindowTxs:   max(earlier.DuplicateWindowTxs, s.Params.DuplicateWindowTxs),
+	}
 }
 
 // CheckChange reports whether the validators could vote some parameters in.

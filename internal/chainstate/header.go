@@ -2,6 +2,7 @@ package chainstate
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 
 	abci "github.com/cometbft/cometbft/abci/types"
@@ -45,12 +46,16 @@ func FromParts(appHash []byte, parts [][]byte) (*Chain, error) {
 	return Load(state)
 }
 
-func treeOf(parts [][]byte) *merkle.Tree {
+func leavesOf(parts [][]byte) []merkle.Hash {
 	leaves := make([]merkle.Hash, len(parts))
 	for i, part := range parts {
 		leaves[i] = merkle.Leaf(part)
 	}
-	tree, _ := merkle.New(leaves) // Only an empty tree fails.
+	return leaves
+}
+
+func treeOf(parts [][]byte) *merkle.Tree {
+	tree, _ := merkle.New(leavesOf(parts)) // Only an empty tree fails.
 	return tree
 }
 
@@ -68,14 +73,14 @@ func (c *Chain) CheckpointProof() []byte {
 
 // VerifyCheckpoint checks a checkpoint against a header's app hash.
 func VerifyCheckpoint(appHash []byte, checkpoint pb.Execution, proof []byte) error {
-	return verifyPart(appHash, 0, pb.Encode(&checkpoint), proof)
+	return verifyParts(appHash, proof, 0, pb.Encode(&checkpoint))
 }
 
-func verifyPart(appHash []byte, index int, part, proof []byte) error {
+func verifyParts(appHash, proof []byte, first int, parts ...[]byte) error {
 	if len(appHash) != merkle.HashSize {
 		return fmt.Errorf("an app hash of %d bytes, want %d", len(appHash), merkle.HashSize)
 	}
-	return merkle.Verify(merkle.Hash(appHash), stateParts, index, []merkle.Hash{merkle.Leaf(part)}, proof)
+	return merkle.Verify(merkle.Hash(appHash), stateParts, first, leavesOf(parts), proof)
 }
 
 // VotesResult returns the result of a block's transaction. Through it, the next header's
@@ -89,21 +94,26 @@ func VotesResult(ordered []pb.Batch) *abci.ExecTxResult {
 	return &abci.ExecTxResult{Data: sum[:]}
 }
 
-// paramsPart is the place of the parameters among the leaves.
+// paramsPart is the place of the parameters among the leaves. The ChainInfo follows them.
 const paramsPart = 3
 
-// ParamsProof returns the encoded parameters, and their proof under AppHash.
-func (c *Chain) ParamsProof() (params, proof []byte) {
+// ProveParams adds what OpenHighestParams needs to a snapshot's metadata.
+func (c *Chain) ProveParams(m *pb.SnapshotMetadata) {
 	parts := c.Parts()
-	proof, _ = treeOf(parts).Prove(paramsPart, 1) // That leaf exists.
-	return parts[paramsPart], proof
+	m.Params, m.Info = parts[paramsPart], parts[paramsPart+1]
+	m.Proof, _ = treeOf(parts).Prove(paramsPart, 2) // Those leaves exist.
 }
 
-// OpenParams takes what ParamsProof returns from anyone, and an app hash that is trusted.
-func OpenParams(appHash, encoded, proof []byte) (params pb.Params, err error) {
-	if err := verifyPart(appHash, paramsPart, encoded, proof); err != nil {
-		return params, err
+// OpenHighestParams returns a chain's HighestParams, if this release has its version. It takes metadata
+// from anyone, and an app hash that is trusted.
+func OpenHighestParams(appHash []byte, m *pb.SnapshotMetadata) (pb.Params, error) {
+	var s pb.State
+	err := verifyParts(appHash, m.Proof, paramsPart, m.Params, m.Info)
+	if err == nil {
+		err = errors.Join(s.Params.Unmarshal(m.Params), s.Info.Unmarshal(m.Info))
 	}
-	err = params.Unmarshal(encoded)
-	return params, err
+	if err == nil {
+		err = CheckVersion(s.Params.Version())
+	}
+	return highestParams(&s), err
 }

@@ -101,7 +101,9 @@ func (c *Chain) Declare(identity pb.Identity, r Readiness, vote *pb.Params) pb.I
 	case ready:
 		digits = readyPortDigits
 	}
-	identity.Address = padPort(identity.Address, digits)
+	if padded := padPort(identity.Address, digits); len(padded) <= maxAddressBytes { // Any host name in the DNS fits.
+		identity.Address = padded
+	}
 	return identity
 }
 

@@ -29,8 +29,10 @@ const (
 // Config is the fixed input of Run.
 type Config struct {
 	Ledger *ledger.Ledger
-	// Address is that of this node's validator key. A node outside the committee needs no old entries.
+	// Address is that of this node's validator key. A node outside the committee needs no old entries,
+	// unless it is an Archive.
 	Address []byte
+	Archive bool
 	// Ask gets another node's Serve.
 	Ask    func(ctx context.Context, peer dispersal.Peer, height uint64) ([][]byte, error)
 	Logger log.Logger
@@ -55,7 +57,7 @@ func Serve(ctx context.Context, l *ledger.Ledger, height int64) ([][]byte, error
 // Run works until ctx ends or the disk fails.
 func Run(ctx context.Context, cfg Config) error {
 	for notify.Pause(ctx, interval) {
-		if _, member := cfg.Ledger.Chain().Member(cfg.Address); member {
+		if _, member := cfg.Ledger.Chain().Member(cfg.Address); member || cfg.Archive {
 			if _, err := fill(ctx, cfg); err != nil {
 				return err
 			}

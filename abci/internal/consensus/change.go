@@ -11,11 +11,14 @@ import (
 // A validator's identity also says which protocol version it is ready for, and which parameters it
 // votes for. The chain counts those, and changes by itself.
 
-// paramsVote is for one change, and so has ended once the chain has other parameters than from.
-type paramsVote struct{ from, to pb.Params }
+// paramsVote is for one change: the one after that of a height.
+type paramsVote struct {
+	after int64
+	to    *pb.Params
+}
 
-// Vote has this validator vote for some parameters whenever the chain has certain others.
-func (a *App) Vote(from, to pb.Params) { a.vote.Store(&paramsVote{from, to}) }
+// Vote has this validator vote for some parameters, or for none, while those of a height are the chain's.
+func (a *App) Vote(after int64, to *pb.Params) { a.vote.Store(&paramsVote{after, to}) }
 
 // identity returns what the chain should have recorded of this validator.
 func (a *App) identity(chain *chainstate.Chain, self int) pb.Identity {
@@ -27,8 +30,9 @@ func (a *App) identity(chain *chainstate.Chain, self int) pb.Identity {
 	// A restart begins the wait anew, unless the chain has recorded its end.
 	over := !a.quorumSince.IsZero() && (chain.Readiness(self).GraceOver || time.Since(a.quorumSince) >= a.cfg.Grace)
 	var wanted *pb.Params
-	if vote := a.vote.Load(); vote != nil && vote.from == chain.State().Params && chain.CheckChange(vote.to) == nil {
-		wanted = &vote.to
+	if vote := a.vote.Load(); vote != nil && vote.to != nil && vote.after == chain.State().Info.ParamsHeight &&
+		chain.CheckChange(*vote.to) == nil {
+		wanted = vote.to
 	}
 	return chain.Declare(a.cfg.Identity, chainstate.Readiness{Version: a.cfg.MaxVersion, GraceOver: over}, wanted)
 }

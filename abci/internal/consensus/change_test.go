@@ -51,7 +51,7 @@ func TestNothingOfVersion2IsAnnouncedDuringTheSwitch(t *testing.T) {
 		to.RetainHeights = 5
 		for _, v := range n.nodes {
 			v.cfg.MaxVersion = 2
-			v.Vote(from, to)
+			v.Vote(4, &to) // The height of the switch.
 		}
 		n.start()
 		n.heights(10)
@@ -64,5 +64,28 @@ func TestNothingOfVersion2IsAnnouncedDuringTheSwitch(t *testing.T) {
 		}
 		require.Equal(t, slices.Concat(slices.Repeat([]pb.Params{n.keys.Genesis.Params}, 4), slices.Repeat([]pb.Params{from}, 3),
 			slices.Repeat([]pb.Params{to}, 6)), params)
+	})
+}
+
+func TestAnEndedVoteStaysEndedWhenAChangeIsUndone(t *testing.T) {
+	simulate(t, func(t *testing.T, n *network) {
+		for _, v := range n.nodes {
+			v.cfg.MaxVersion = 2
+		}
+		n.start()
+		n.heights(6)
+		state := func() *pb.State { return n.nodes[0].cfg.Ledger.Chain().State() }
+		change := func(to pb.Params, voters ...int) {
+			for _, i := range voters {
+				n.nodes[i].Vote(state().Info.ParamsHeight, &to)
+			}
+			n.heights(8)
+			require.Equal(t, to, state().Params)
+		}
+		first, second := state().Params, state().Params
+		second.RetainHeights = 5
+		change(second, 0, 1, 2, 3)
+		change(first, 0, 1, 2)
+		require.Nil(t, state().Ordering.Lanes[3].Identity.Vote, "any change ends all votes")
 	})
 }

@@ -84,7 +84,7 @@ type Executor struct {
 	reconfigs  pb.Reconfigs // As of the results' tip.
 
 	height    atomic.Int64 // The last that the app has committed.
-	retain    atomic.Int64 // The highest retain height that it has returned since the start, or -1 before any.
+	retain    retainHeight
 	finished  atomic.Int64
 	committed notify.Broadcast
 	watchers  watchers
@@ -100,13 +100,6 @@ func (e *Executor) Finished() int64 { return e.finished.Load() }
 
 // Recorded returns the last height whose results can be read. During a replay it is above Height.
 func (e *Executor) Recorded() int64 { return max(e.Height(), e.replayTo) }
-
-// RetainHeight returns the height below which the app needs nothing, or 0 if it has not said. It returns
-// false until the app has had the chance.
-func (e *Executor) RetainHeight() (int64, bool) {
-	height := e.retain.Load()
-	return height, height >= 0
-}
 
 // AwaitCommitted waits until the app has committed a height.
 func (e *Executor) AwaitCommitted(ctx context.Context, height int64) error {
@@ -172,15 +165,16 @@ func (e *Executor) execute(ctx context.Context, b *block) error {
 	if len(b.refused) > 0 && e.cfg.Refused != nil {
 		e.cfg.Refused(b.refused)
 	}
-	err = e.cfg.Mempool.Commit(e.ownHeight(height), b.keys, func() error {
-		response, err := e.cfg.App.Commit(ctx, &abci.RequestCommit{})
-		if err == nil {
-			e.retain.Store(max(e.retain.Load(), response.RetainHeight, 0))
-		}
+	var committed *abci.ResponseCommit
+	err = e.cfg.Mempool.Commit(e.ownHeight(height), b.keys, func() (err error) {
+		committed, err = e.cfg.App.Commit(ctx, &abci.RequestCommit{})
 		return err
 	})
 	if err != nil {
 		return fmt.Errorf("the app's Commit: %w", err)
+	}
+	if err := e.retain.note(e.cfg.Results, committed.RetainHeight); err != nil {
+		return err
 	}
 	e.finished.Store(finished(&e.last))
 	e.height.Store(height)

@@ -128,3 +128,31 @@ func TestWhatIsPastRetentionNamesStateSync(t *testing.T) {
 		require.ErrorContains(t, r.order("a"), "start with state sync")
 	})
 }
+
+// occasional names a retain height at every fourth height, and else 0, which in ABCI deletes nothing.
+type occasional struct{ *recorder }
+
+func (a occasional) Commit(ctx context.Context, req *abci.RequestCommit) (*abci.ResponseCommit, error) {
+	response, err := a.recorder.Commit(ctx, req)
+	if err == nil && len(a.committed)%4 == 0 {
+		response.RetainHeight = 2
+	}
+	return response, err
+}
+
+// Retention takes a known 0 for no wish, and then deletes all that the chain allows.
+func TestTheAppsRetainHeightOutlastsARestart(t *testing.T) {
+	simulate(t, nil, func(t *testing.T, r *rig) {
+		r.cfg.App = occasional{r.app}
+		require.NoError(t, r.restart())
+		for range 5 {
+			r.run("")
+		}
+		height, _ := r.RetainHeight()
+		require.EqualValues(t, 2, height)
+		require.NoError(t, r.restart())
+		r.run("")
+		height, known := r.RetainHeight()
+		require.True(t, !known || height == 2, "the app's wish has become %d", height)
+	})
+}

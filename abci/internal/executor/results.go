@@ -27,6 +27,7 @@ const (
 	reconfigsPrefix = 'v' // Height: pb.Reconfigs, if it has changed them.
 	issuedPrefix    = 'u' // Height: the pb.Reconfig that it has issued, if any.
 
+	retainPrefix = 'h' // pb.TxSlot: a retain height that the app has returned, if any.
 	// The index, if it is on.
 	txPrefix        = 't' // SHA-256 of a transaction: pb.TxSlot.
 	txTermPrefix    = 'e' // search.Term, height, slot: nothing.

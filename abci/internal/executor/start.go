@@ -25,8 +25,10 @@ func New(ctx context.Context, cfg Config) (*Executor, error) {
 		checkpoint:  state.Info.InitialHeight - 1,
 		lookups:     make(chan struct{}, maxLookups),
 	}
-	e.retain.Store(-1)
-	var err error
+	err := e.retain.load(cfg.Results)
+	if err != nil {
+		return nil, err
+	}
 	if e.reconfigs, err = cfg.Results.reconfigs(tip.ExecState); err != nil {
 		return nil, err
 	}

@@ -126,9 +126,6 @@ func (w *window) plan(size int, height int64, outcomes []outcome, execState *pb.
 			break
 		}
 	}
-	if s.encoded == nil && s.lapse == 0 {
-		return slide{}
-	}
 	for keys := w.lapsedKeys; keys > max(2*size, minLapsedKeys) || len(w.lapsed)-s.drop > maxLapsedHeights; s.drop++ {
 		keys -= w.lapsed[s.drop].keys
 	}
@@ -158,7 +155,7 @@ func (w *window) put(batch *disk.Batch, s slide) {
 }
 
 func (w *window) apply(s slide) {
-	if s.encoded == nil && s.lapse == 0 {
+	if s.encoded == nil && s.lapse == 0 && s.drop == 0 {
 		return
 	}
 	w.mu.Lock()

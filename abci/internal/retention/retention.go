@@ -65,8 +65,9 @@ func step(ctx context.Context, cfg Config) (bool, error) {
 	executed := cfg.Executed()
 	keep := min(chain.RetainedHeight(), executed-max(chain.State().Params.RetainHeights, 1)+1)
 	if wish, has := wished(cfg, executed); has {
+		wish = min(wish, min(executed, chain.State().Checkpoint.Height)-recentHeights)
 		keep = min(keep, wish)
-		if err := cfg.ExpireResults(min(wish, min(executed, chain.State().Checkpoint.Height)-recentHeights)); err != nil {
+		if err := cfg.ExpireResults(wish); err != nil {
 			return false, err
 		}
 	}

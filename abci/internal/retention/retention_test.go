@@ -180,3 +180,16 @@ func TestAWishDecidesOnTheResultsButNeverShortensTheDuty(t *testing.T) {
 		n.close()
 	}
 }
+
+func TestAShortWishOnAShortChainKeepsTheRecentResults(t *testing.T) {
+	const tip = 200
+	n := filled(t, disktest.New(), tip, progress{retain: 2, settled: tip, checkpoint: tip, executed: tip})
+	defer n.close()
+	cfg := n.config()
+	cfg.Heights = 5
+	_, err := step(t.Context(), cfg)
+	require.NoError(t, err)
+	lowest, _, err := n.others.First(resultsPrefix)
+	require.NoError(t, err)
+	require.LessOrEqual(t, int(lowest), tip-recentHeights)
+}

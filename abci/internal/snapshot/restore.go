@@ -55,17 +55,14 @@ func (s *Snapshots) OfferSnapshot(_ context.Context, req *abci.RequestOfferSnaps
 
 // readMetadata takes bytes from anyone, and the parameters at genesis.
 func (r *restore) readMetadata(data []byte, first pb.Params) error {
-	const otherFields = 3
+	const otherFields = 4
 	// A later version may have fields that Decode refuses, and that is to be told from a forgery.
 	var later pb.SnapshotMetadata
 	if r.params = first; later.Unmarshal(data) == nil && len(later.Params) > 0 {
 		var err error
-		if r.params, err = chainstate.OpenParams(r.appHash, later.Params, later.ParamsProof); err != nil {
+		if r.params, err = chainstate.OpenHighestParams(r.appHash, &later); err != nil {
 			return err
 		}
-	}
-	if err := chainstate.CheckVersion(r.params.Version()); err != nil {
-		return err
 	}
 	if err := pb.Decode(data, &r.metadata, maxChunks(r.params)+otherFields); err != nil {
 		return err

@@ -219,7 +219,7 @@ func TestOnlyProvenParametersBoundAManifest(t *testing.T) {
 		chain := must(chainstate.New(first))
 		change(&chain.State().Params)
 		metadata := pb.SnapshotMetadata{ChunkHashes: make([][]byte, chunks), App: abci.Snapshot{Height: 1, Chunks: 1}}
-		if metadata.Params, metadata.ParamsProof = chain.ParamsProof(); forge {
+		if chain.ProveParams(&metadata); forge {
 			chain.State().Params = first.Params
 		}
 		n := newNode(t)
@@ -274,5 +274,42 @@ func TestTheChainKeepsUpWithUpdatesInEveryBlock(t *testing.T) {
 		chain := n.cfg.Ledger.Chain()
 		require.Greater(t, chain.State().Info.ReconfigHeight, int64(202-20), name)
 		require.Greater(t, chain.Reconfig().Members[0].Stake, int64(202-20), name)
+	}
+}
+
+// The window in a manifest is that of the app's height, and the parameters are those of a later block.
+func TestASnapshotFromJustBeforeTheWindowShrankIsTaken(t *testing.T) {
+	const executed = 30_000 // With one success at each height.
+	m, receipt := pb.Manifest{Reconfigs: pb.Encode(&pb.Reconfigs{})}, pb.Receipt{}
+	receipt.ExecState.Reconfigs, receipt.ExecState.WindowHeight = pb.Sum("eavid targets", m.Reconfigs), 1
+	for height := int64(1); height <= executed; height++ {
+		encoded := pb.Encode(&pb.Successes{Height: height, Previous: receipt.ExecState.Successes, Keys: make([]byte, 16)})
+		m.Window, receipt.ExecState.Successes = append(m.Window, encoded), pb.Sum("eavid successes", encoded)
+	}
+	receipt.Execution = pb.Execution{Height: executed, Digest: chainstate.ReceiptDigest(m.Previous, &receipt)}
+	m.Receipts = [][]byte{pb.Encode(&receipt)}
+	m.Entries = [][]byte{chainstate.EncodeEntry(pb.Entry{Block: abci.RequestFinalizeBlock{Height: executed + 1}})}
+
+	for _, windowTxs := range []int64{1_000_000, 1000} {
+		n := newNode(t)
+		genesis := n.keys.Genesis
+		genesis.Params.ProtocolVersion, genesis.Params.DuplicateWindowTxs = 2, 1_000_000
+		n.cfg.Params = genesis.Params
+		chain := must(chainstate.New(genesis))
+		state := chain.State()
+		state.Info.HighestParams = new(chain.HighestParams())
+		state.Info.FirstParams, state.Params.DuplicateWindowTxs, state.Checkpoint = &genesis.Params, windowTxs, receipt.Execution
+		state.Ordering.Height, state.Ordering.Entries = executed+1, chainstate.EntryDigest(m.Entries[0])
+		m.State = chain.Parts()
+		chunk := pb.Encode(&m)
+		metadata := pb.SnapshotMetadata{ChunkHashes: [][]byte{chunkHash(chunk)}, App: abci.Snapshot{Height: executed, Chunks: appChunks}}
+		chain.ProveParams(&metadata)
+		response, err := n.sync(offered{
+			snapshot: abci.Snapshot{Height: executed + 1, Chunks: 1 + appChunks, Metadata: pb.Encode(&metadata)},
+			appHash:  chain.AppHash(), chunks: [][]byte{chunk},
+		})
+		require.NoError(t, err)
+		require.Empty(t, response.RejectSenders, "a correct peer is barred at a window of %d", windowTxs)
+		require.Equal(t, abci.ResponseApplySnapshotChunk_ACCEPT, response.Result)
 	}
 }

@@ -126,8 +126,8 @@ func (s *Snapshots) offer(ctx context.Context, app *abci.Snapshot) (*offer, erro
 		return nil, err
 	}
 	metadata := pb.SnapshotMetadata{App: *app}
-	if chain.State().Params != s.cfg.Params {
-		metadata.Params, metadata.ParamsProof = chain.ParamsProof()
+	if chain.State().Info.FirstParams != nil {
+		chain.ProveParams(&metadata)
 	}
 	for chunk := range slices.Chunk(data, chunkBytes) {
 		metadata.ChunkHashes = append(metadata.ChunkHashes, chunkHash(chunk))

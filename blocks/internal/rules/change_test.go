@@ -5,8 +5,10 @@ import (
 	"strings"
 	"testing"
 
+	cmtjson "github.com/cometbft/cometbft/libs/json"
 	"github.com/stretchr/testify/require"
 
+	"github.com/eavid/eavid/blocks"
 	"github.com/eavid/eavid/internal/chainstate"
 	"github.com/eavid/eavid/internal/dev/blockstest"
 	"github.com/eavid/eavid/internal/pb"
@@ -207,5 +209,44 @@ func TestLongerRetentionDoesNotReachBackToWhatIsDeleted(t *testing.T) {
 		c.vote(func(p *pb.Params) { p.RetainHeights = heights }, 0)
 		c.pass()
 		require.EqualValues(t, 4, c.RetainedHeight())
+	}
+}
+
+// The command that casts a vote first reads da_params, which lists what ParamsVote returns of each member.
+func TestOneFaultyVoteLeavesTheTallyReadable(t *testing.T) {
+	c := openV2(t, 100, 100, 100, 1)
+	read := func() error {
+		public := (*blocks.Chain)(c.Chain)
+		tally := []blocks.Params{public.Params()}
+		if params, votes := public.ParamsVote(3); votes {
+			tally = append(tally, params)
+		}
+		text, err := cmtjson.Marshal(tally)
+		require.NoError(t, err)
+		return cmtjson.Unmarshal(text, new([]blocks.Params))
+	}
+	c.vote(func(p *pb.Params) { p.RetainHeights = 9 }, 3)
+	require.NoError(t, read())
+	c.vote(func(p *pb.Params) { p.ProtocolVersion = 99 }, 3)
+	require.NoError(t, read())
+}
+
+func TestAVoteSignedBeforeAChangeIsNotRecordedAfterIt(t *testing.T) {
+	c := openV2(t, 1, 1, 1, 1)
+	rival := changed(c.State().Params, func(p *pb.Params) { p.RetainHeights = 1 })
+	late := c.Introduce(3, c.Height(), c.Declare(c.Identity(3, 1), unready, &rival))
+	c.vote(func(p *pb.Params) { p.MaxBacklogBytes = 7 }, 0, 1, 2)
+	c.pass()
+	c.decide(c.Propose(0, c.commit(c.all(claim())...), []pb.Introduction{late}, nil))
+	require.Nil(t, c.State().Ordering.Lanes[3].Identity.Vote, "any change ends all votes")
+}
+
+func TestReadinessLeavesAValidAddressValid(t *testing.T) {
+	c := open(t, four())
+	identity := c.Identity(0, 1)
+	identity.Address = strings.Repeat("a", 254) + ":26661"
+	for _, r := range []chainstate.Readiness{unready, ready, waited} {
+		_, err := c.ParseExtension(0, chainstate.Announce(c.Declare(identity, r, nil)))
+		require.NoError(t, err, "%+v", r)
 	}
 }

@@ -60,7 +60,7 @@ func turn(c *chainstate.Chain, effect *chainstate.Effect) error {
 				lane.Generation = uint64(c.Height())
 			}
 			if changed && lane.Identity != nil { // A vote is for one change, and a grace period for one version.
-				lane.Identity = new(*lane.Identity)
+				lane.Identity, lane.IdentityHeight = new(*lane.Identity), c.Height()
 				lane.Identity.Vote, lane.Identity.GraceOver = nil, false
 			}
 		}
@@ -81,7 +81,7 @@ func decideParams(c *chainstate.Chain, params *pb.Params) {
 
 func adoptParams(c *chainstate.Chain) {
 	s := c.State()
-	s.Info.FirstParams, s.Info.LargestBatchBytes = new(c.FirstParams()), c.LargestBatchBytes()
+	s.Info.FirstParams, s.Info.HighestParams, s.Info.ParamsHeight = new(c.FirstParams()), new(c.HighestParams()), c.Height()
 	if s.Info.NextParams.RetainHeights != s.Params.RetainHeights { // What is deleted cannot be retained again.
 		s.Ordering.RetainedFloor = c.RetainedHeight()
 	}

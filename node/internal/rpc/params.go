@@ -13,7 +13,7 @@ import (
 
 func (s *Service) daParams(_ *rpctypes.Context, change string) (*client.ChainParams, error) {
 	chain := s.App.Chain()
-	result := &client.ChainParams{Params: chain.Params(), Votes: []client.ParamsVote{}}
+	result := &client.ChainParams{Height: chain.ParamsHeight(), Params: chain.Params(), Votes: []client.ParamsVote{}}
 	if change != "" {
 		result.Changed = new(chain.Params())
 		err := json.Unmarshal([]byte(change), result.Changed)
