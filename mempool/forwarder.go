@@ -60,7 +60,7 @@ func (f *Forwarder) Run(ctx context.Context, peers Peers) {
 	var id []byte
 	for notify.Pause(ctx, retryPause) {
 		epoch := f.log.Tip().Epoch
-		if f.pool.Empty() || f.isMember(epoch) {
+		if f.pool.Empty() || f.isMember(epoch) || !f.pool.mayForward() {
 			continue
 		}
 		if same, ok := epoch.Member(id); ok {

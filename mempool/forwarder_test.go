@@ -1,6 +1,7 @@
 package mempool
 
 import (
+	"context"
 	"slices"
 	"testing"
 	"time"
@@ -77,4 +78,25 @@ func TestAValidatorCannotHaveATransactionDroppedByHoldingBackAnEarlierOne(t *tes
 			require.Equal(t, []string{"a", "b", "c", "d", "e", "f"}, slices.Compact(slices.Sorted(slices.Values(executed))))
 		})
 	}
+}
+
+// leave has a validator leave the committee while its ordered batch "a b c" waits, with "d e f" unordered.
+func (p *pool) leave() {
+	p.write("a", "b", "c", "d", "e", "f")
+	require.NoError(p.t, p.Ordered(1, 1))
+	require.NoError(p.t, p.Commit(0, nil, func() error { return nil })) // As the executor does while height 1 waits.
+	p.SetForwarding(true)
+}
+
+func TestALeaverForwardsNothingAheadOfItsWaitingLane(t *testing.T) {
+	n := newNode(t)
+	n.judge = func(_ int, txs []string) []byte { return verdicts(txs, txs...) } // For the gap in their nonces.
+	n.pool.SetForwarding(false)
+	(&pool{Mempool: n.pool, t: t}).leave()
+	n.start(n.pool.Run)
+	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
+	defer cancel()
+	n.Run(ctx, n)
+	n.execute("a", "b", "c")
+	require.Equal(t, "d e f", words(n.pool.Txs(10)), "what each validator was offered: %q", n.offered())
 }

@@ -20,6 +20,14 @@ func (m *Mempool) SetForwarding(forwarding bool) {
 	m.pass()
 }
 
+// mayForward is false while batches that the node has had ordered as a validator have yet to execute. Later
+// transactions would pass them, or be refused for the gap.
+func (m *Mempool) mayForward() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.forwarding && m.first == m.unordered
+}
+
 // pass has the journal note which batches are done with, since the chain no longer does.
 func (m *Mempool) pass() {
 	if m.forwarding && m.offered < m.first {

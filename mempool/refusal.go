@@ -11,21 +11,21 @@ import (
 //
 // A node that forwards gives up on one only if it has none waiting before it. A faulty validator could
 // otherwise hold back a transaction, and so have the next one refused. Any other goes to the next validator.
-func (m *Mempool) Refused(keys []Key) {
+func (m *Mempool) Refused(keys []Key) (givenUp []Key) {
 	var refused payload.KeySet
 	for _, key := range keys {
 		refused.Add(key)
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	var oldest []Key
 	for key := range m.awaitedInOrder {
 		if !refused.Has(key) {
 			break
 		}
-		oldest = append(oldest, key)
+		givenUp = append(givenUp, key)
 	}
-	m.settle(slices.Values(oldest))
+	m.settle(slices.Values(givenUp))
+	return givenUp
 }
 
 func (m *Mempool) awaitedInOrder(yield func(Key) bool) {

@@ -141,3 +141,22 @@ func (c *Chain) EpochRecord() pb.Epoch {
 	}
 	return record
 }
+
+
+// sparseHeights of the attestable heights lie ever further apart, so that a checkpoint which has fallen behind
+// catches up even if the stake takes many blocks to add up. A digest covers all before it.
+const sparseHeights = 8
+
+// AttestableHeights returns those whose executions count in the next block, rising.
+func (c *Chain) AttestableHeights() []int64 {
+	heights := make([]int64, MaxExecutions)
+	height, stride := c.state.Checkpoint.Height, int64(1)
+	for i := range heights {
+		if c.Features().TwoThirdsCheckpoints && i >= MaxExecutions-sparseHeights {
+			stride = max(2*stride, MaxExecutions)
+		}
+		height += stride - height%stride
+		heights[i] = height
+	}
+	return heights
+}

@@ -13,8 +13,7 @@ import (
 const (
 	// MaxAttestations bounds the batches in one extension, however large blocks may be.
 	MaxAttestations = 1024
-	// MaxExecutions bounds the executions in one extension, and so how far one block can move the
-	// checkpoint.
+	// MaxExecutions bounds the executions in one extension.
 	MaxExecutions = 32
 
 	// Upper bounds on encoded sizes in bytes, with the field's own tag and length.

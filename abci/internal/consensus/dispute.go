@@ -31,6 +31,6 @@ func (a *App) noteDispute(before, after *chainstate.Chain) {
 		words = append(words, fmt.Sprintf("%s=%.4X", after.Address(member), digests[member]))
 	}
 	a.cfg.Logger.Error("the validators' apps disagree, so there is no new checkpoint: find those with the wrong version or "+
-		`state, and on one at a time mend the app and run "eavid reset-state"`,
+		`state, and mend one at a time, as "Recovery" in docs/operations.md says`,
 		"height", checkpoint+1, "digests", strings.Join(words, " "))
 }

@@ -18,7 +18,7 @@ const maxReconfigsPassed = 256
 func (r *Results) Attestable(chain *chainstate.Chain) (chainstate.Work, error) {
 	state, tip := chain.State(), r.Tip()
 	if tip.Execution.Height < state.Checkpoint.Height {
-		return chainstate.Work{Height: finished(tip)}, nil
+		return r.workBehind(chain)
 	}
 	if state.Checkpoint.Height >= state.Info.InitialHeight {
 		own, err := r.Receipt(state.Checkpoint.Height)
@@ -29,11 +29,43 @@ func (r *Results) Attestable(chain *chainstate.Chain) (chainstate.Work, error) {
 			return chainstate.Work{}, err
 		}
 	}
-	work, err := r.Work(state.Checkpoint.Height, state.Info.ReconfigHeight)
+	work, err := r.work(chain.AttestableHeights(), state.Info.ReconfigHeight)
 	if err == nil && work.Reconfig != nil {
 		work.Reconfig, err = r.DueReconfig(chain)
 	}
+	if err == nil {
+		work.Height, err = r.settled(tip, state)
+	}
 	return work, err
+}
+
+// workBehind is for a node that has yet to reach the checkpoint. Under version 1 a minority can keep that
+// ahead of all others, and must not hold up a reconfiguration by it.
+func (r *Results) workBehind(chain *chainstate.Chain) (work chainstate.Work, err error) {
+	state := chain.State()
+	if work.Height, err = r.settled(r.Tip(), state); err != nil || chain.Features().LatestReconfig {
+		return work, err
+	}
+	next, err := r.NextReconfig(state.Info.ReconfigHeight)
+	if next != nil && next.Height <= r.matched.Load() {
+		work.Reconfig = next
+	}
+	return work, err
+}
+
+// settled returns the height from which retention may count down after a receipt. It is low enough for each
+// retained height to keep the batches that were waiting then, as far as this node has the receipts to tell.
+func (r *Results) settled(tip *pb.Receipt, state *pb.State) (int64, error) {
+	retain := state.Params.RetainHeights
+	height := max(tip.Execution.Height-retain, r.Base(), state.Info.InitialHeight)
+	if retain == 0 || height >= tip.Execution.Height {
+		return finished(tip), nil
+	}
+	oldest, err := r.Receipt(height)
+	if errors.Is(err, ledger.ErrGone) { // Just now.
+		return r.settled(tip, state)
+	}
+	return min(finished(tip), finished(oldest)+retain), err
 }
 
 // DueReconfig returns the reconfiguration for a chain to take up next, or nil. Every node that has executed
@@ -47,11 +79,13 @@ func (r *Results) DueReconfig(chain *chainstate.Chain) (*pb.Reconfig, error) {
 	return chain.PickReconfig(pending), err
 }
 
-// Work returns what there is to attest above a checkpoint and above a reconfiguration's height.
-func (r *Results) Work(checkpoint, reconfig int64) (work chainstate.Work, err error) {
+// work returns the executions of those heights that have one, and the first reconfiguration above a height.
+func (r *Results) work(heights []int64, reconfig int64) (work chainstate.Work, err error) {
 	tip := r.Tip()
-	work.Height = finished(tip)
-	for height := checkpoint + 1; height <= min(tip.Execution.Height, checkpoint+chainstate.MaxExecutions); height++ {
+	for _, height := range heights {
+		if height > tip.Execution.Height {
+			break
+		}
 		receipt, err := r.Receipt(height)
 		if err != nil {
 			return work, err

@@ -39,7 +39,7 @@ func TestWaitingUpdatesSurviveARestartAndAReplay(t *testing.T) {
 			require.NoError(t, r.restart())
 		}
 		for above, want := range map[int64][2]int64{0: {1, 4 + 7}, 1: {6, 4 + 8}} {
-			reconfig := must(r.cfg.Results.Work(0, above)).Reconfig
+			reconfig := must(r.cfg.Results.work(nil, above)).Reconfig
 			got := [2]int64{reconfig.Height}
 			for _, member := range reconfig.Members {
 				got[1] += member.Stake

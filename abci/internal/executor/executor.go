@@ -47,7 +47,8 @@ type Config struct {
 	// Address is that of this node's validator key.
 	Address []byte
 	// Refused, if set, hears of the transactions that the app has refused alone, before their height's Commit.
-	Refused func([]payload.Key)
+	// It returns those that this node has forwarded, and now gives up on.
+	Refused func([]payload.Key) []payload.Key
 	// Retrieve waits for the payload of an ordered batch, or an error wrapping codec.ErrInvalid.
 	Retrieve func(context.Context, pb.Batch) ([]byte, error)
 	// Keys, if set, returns those of a payload's transactions if they are at hand, or nil.
@@ -95,7 +96,7 @@ type Executor struct {
 // Height returns the last height that the app has committed.
 func (e *Executor) Height() int64 { return e.height.Load() }
 
-// Finished returns the height up to which the app needs no batch any more. It is below Height while any waits.
+// Finished returns the height from which retention may count down. Transactions that wait keep it below Height.
 func (e *Executor) Finished() int64 { return e.finished.Load() }
 
 // Recorded returns the last height whose results can be read. During a replay it is above Height.
@@ -163,7 +164,9 @@ func (e *Executor) execute(ctx context.Context, b *block) error {
 		return err
 	}
 	if len(b.refused) > 0 && e.cfg.Refused != nil {
-		e.cfg.Refused(b.refused)
+		for _, key := range e.cfg.Refused(b.refused) {
+			b.givenUp.Add(key)
+		}
 	}
 	var committed *abci.ResponseCommit
 	err = e.cfg.Mempool.Commit(e.ownHeight(height), b.keys, func() (err error) {
@@ -176,15 +179,25 @@ func (e *Executor) execute(ctx context.Context, b *block) error {
 	if err := e.retain.note(e.cfg.Results, committed.RetainHeight); err != nil {
 		return err
 	}
-	e.finished.Store(finished(&e.last))
+	if err := e.noteFinished(); err != nil {
+		return err
+	}
 	e.height.Store(height)
 	e.committed.Notify()
-	e.watchers.notify(height, b.outcomes)
+	e.watchers.notify(height, b)
 	if height > e.replayTo && e.cfg.Publish != nil {
 		b.executed.Took = time.Since(start)
 		e.cfg.Publish(b.executed)
 	}
 	return nil
+}
+
+func (e *Executor) noteFinished() error {
+	height, err := e.cfg.Results.settled(&e.last, e.cfg.Ledger.Chain().State())
+	if err == nil {
+		e.finished.Store(height)
+	}
+	return err
 }
 
 // checkCheckpoint compares what the validators have agreed on with this node's own result.
@@ -205,5 +218,6 @@ func (e *Executor) checkCheckpoint(checkpoint pb.Execution) error {
 			checkpoint.Height, own.Execution.Digest, checkpoint.Digest)
 	}
 	e.checkpoint = checkpoint.Height
+	e.cfg.Results.matched.Store(checkpoint.Height)
 	return nil
 }

@@ -25,8 +25,8 @@ func TestTheAppGetsEveryHeightWithTheBlocksOwnFields(t *testing.T) {
 		require.Equal(t, []abci.RequestFinalizeBlock{{Height: 10, Txs: [][]byte{}}, block}, r.app.committed)
 		require.Equal(t, 1, r.app.inits)
 		require.EqualValues(t, 3, r.cfg.Results.Tip().ExecState.TotalTxs)
-		require.Len(t, must(r.cfg.Results.Work(9, 0)).Executions, 2)
-		require.Len(t, must(r.cfg.Results.Work(10, 0)).Executions, 1)
+		require.Len(t, must(r.cfg.Results.work([]int64{10, 11, 12}, 0)).Executions, 2)
+		require.Len(t, must(r.cfg.Results.work([]int64{11, 12}, 0)).Executions, 1)
 	})
 }
 

@@ -82,15 +82,23 @@ func (f *fitting) addWhole(from int) error {
 	return nil
 }
 
-// search lengthens a lane's prefix by steps that double, and halves them from the first that fails.
+// search lengthens a lane's prefix by steps that double, and halves them from the first that fails. It leaves
+// half of the calls to the lanes that come later, so that one full of junk does not starve them.
 func (f *fitting) search(i int) error {
-	txs := f.lanes[i].txs
-	for step, growing := 1, true; step > 0 && f.done[i] < len(txs) && f.calls < searchCalls; {
+	txs, limit := f.lanes[i].txs, searchCalls
+	if i < len(f.lanes)-1 {
+		limit -= (searchCalls - f.calls) / 2
+	}
+	for step, growing := 1, true; step > 0 && f.done[i] < len(txs); {
+		if f.calls >= limit {
+			f.lanes[i].cut = true
+			break
+		}
 		f.calls++
 		accepted, err := f.extend(i, min(f.done[i]+step, len(txs)))
 		if err == nil && !accepted && f.done[i] == f.dropped[i] {
 			var dropped bool
-			if dropped, err = f.dropFirst(i); dropped {
+			if dropped, err = f.dropFirst(i, limit); dropped && err == nil {
 				continue
 			}
 		}
@@ -106,20 +114,23 @@ func (f *fitting) search(i int) error {
 	return nil
 }
 
-// dropFirst is for a lane whose first transaction the app has just refused beside the chosen ones.
-func (f *fitting) dropFirst(i int) (bool, error) {
+// dropFirst is for a lane whose first transaction the app has just refused beside the chosen ones. It goes on
+// for as long as the next is refused alone too, which is cheaper to ask.
+func (f *fitting) dropFirst(i, limit int) (dropped bool, _ error) {
 	txs := f.lanes[i].txs
-	if len(f.chosen) > 0 {
-		f.calls++
-		if accepted, err := f.propose(txs[f.done[i] : f.done[i]+1]); accepted || err != nil {
-			return false, err
+	for ; !dropped || f.done[i] < len(txs) && f.calls < limit; dropped = true {
+		if dropped || len(f.chosen) > 0 {
+			f.calls++
+			if accepted, err := f.propose(txs[f.done[i] : f.done[i]+1]); accepted || err != nil {
+				return dropped, err
+			}
 		}
+		f.refused = append(f.refused, txs[f.done[i]])
+		for f.done[i]++; f.done[i] < len(txs) && !f.fresh(txs[f.done[i]]); {
+			f.done[i]++
+		}
+		f.dropped[i] = f.done[i]
 	}
-	f.refused = append(f.refused, txs[f.done[i]])
-	for f.done[i]++; f.done[i] < len(txs) && !f.fresh(txs[f.done[i]]); {
-		f.done[i]++
-	}
-	f.dropped[i] = f.done[i]
 	return true, nil
 }
 

@@ -40,12 +40,12 @@ func (r *Results) putIndex(batch *disk.Batch, height int64, response *abci.Respo
 		for _, term := range search.Terms(o.result.Events) {
 			batch.Put(termKey(txTermPrefix, term, at), nil)
 		}
-		if !o.result.IsOK() { // A failure never hides a success.
+		if !o.result.IsOK() { // A failure never hides a success, and a refusal no result.
 			earlier, err := r.byHash(o.tx.hash[:])
 			if err != nil {
 				return err
 			}
-			if earlier != nil && earlier.Result.IsOK() {
+			if earlier != nil && (earlier.Result.IsOK() || o.result == &refusedResult && !earlier.Refused) {
 				continue
 			}
 		}
@@ -54,7 +54,7 @@ func (r *Results) putIndex(batch *disk.Batch, height int64, response *abci.Respo
 	return nil
 }
 
-// byHash returns a transaction's last success or else its last outcome, or nil.
+// byHash returns a transaction's last success, or else its last failure, or else its last refusal, or nil.
 func (r *Results) byHash(hash []byte) (*pb.TxEntry, error) {
 	var at pb.TxSlot
 	if found, err := r.db.Load(txKey(hash), &at); !found {

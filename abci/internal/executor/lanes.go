@@ -14,14 +14,16 @@ type lane struct {
 	author  string
 	waited  bool
 	quota   int64
+	turn    int64     // As in its cursor.
+	cut     bool      // The search has run out of calls for it.
 	batches []*queued // Its part of the queue.
 	txs     []*tx
 	// The batch, and the transaction in that, which follow txs.
 	nextBatch, nextTx int
 }
 
-// lanes splits the queue, with the lanes that have waited first. They take turns at being the very first.
-func (q *queue) lanes(height int64) []*lane {
+// lanes splits the queue, with the lanes that have waited first, in the order of their turns.
+func (q *queue) lanes() []*lane {
 	var waited, fresh []*lane
 	byAuthor := map[string]*lane{}
 	for _, b := range q.batches {
@@ -29,7 +31,7 @@ func (q *queue) lanes(height int64) []*lane {
 		if l == nil {
 			l = &lane{author: b.author, quota: math.MaxInt64, nextTx: int(b.from)}
 			if c := q.cursor(b.author); c != nil {
-				l.waited, l.quota, waited = true, c.Quota, append(waited, l)
+				l.waited, l.quota, l.turn, waited = true, c.Quota, c.Turn, append(waited, l)
 			} else {
 				fresh = append(fresh, l)
 			}
@@ -37,9 +39,8 @@ func (q *queue) lanes(height int64) []*lane {
 		}
 		l.batches = append(l.batches, b)
 	}
-	slices.SortFunc(waited, func(a, b *lane) int { return cmp.Compare(a.author, b.author) })
-	first := int(height % int64(max(len(waited), 1)))
-	return slices.Concat(waited[first:], waited[:first], fresh)
+	slices.SortFunc(waited, func(a, b *lane) int { return cmp.Or(cmp.Compare(a.turn, b.turn), cmp.Compare(a.author, b.author)) })
+	return slices.Concat(waited, fresh)
 }
 
 // takeUp gives the lanes their transactions for a height, a batch each in turn, up to their quotas and to
@@ -77,7 +78,13 @@ func takeUp(lanes []*lane, height, room int64, load func(*queued) error) error {
 func cursorsAfter(lanes []*lane, done []int, height int64) []pb.Cursor {
 	var cursors []pb.Cursor
 	for i, l := range lanes {
-		c := pb.Cursor{Validator: []byte(l.author), Quota: minQuota + 2*int64(done[i])}
+		c := pb.Cursor{Validator: []byte(l.author), Quota: minQuota + 2*int64(done[i]), Turn: height}
+		if l.waited && i > 0 {
+			c.Turn = l.turn
+		}
+		if l.waited && l.cut { // That says nothing about what the app would take.
+			c.Quota = max(c.Quota, l.quota)
+		}
 		switch {
 		case done[i] < len(l.txs):
 			tx := l.txs[done[i]]

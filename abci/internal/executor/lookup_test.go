@@ -1,10 +1,15 @@
 package executor
 
 import (
+	"slices"
+	"strings"
 	"testing"
 
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/stretchr/testify/require"
+
+	"github.com/eavid/eavid/internal/payload"
+	"github.com/eavid/eavid/internal/pb"
 )
 
 func TestALookupAndAWatchWaitForTheAppsCommit(t *testing.T) {
@@ -67,5 +72,52 @@ func TestIndexingCanBeOff(t *testing.T) {
 		require.Len(t, watched, 1)
 		_, err := r.lookup("a")
 		require.ErrorIs(t, err, ErrNoIndex)
+	})
+}
+
+func TestACopyDoesNotHaveAWaitingTransactionReportedAsRefused(t *testing.T) {
+	simulate(t, version2, func(t *testing.T, r *rig) {
+		r.strictApp(1)
+		outcomes, stop := r.Watch([]byte("a4"))
+		defer stop()
+		r.run(series("a", 5))
+		r.run("", "a4")
+		for r.cfg.Results.Waiting() {
+			r.run()
+		}
+		require.Equal(t, strings.Fields(series("a", 5)), r.app.executed())
+		require.False(t, (<-outcomes).Refused, `its client is told "not executed", and then it executes`)
+	})
+}
+
+func TestARefusedCopyDoesNotHideAResult(t *testing.T) {
+	simulate(t, version2, func(t *testing.T, r *rig) {
+		r.app.failing["a"] = true
+		r.app.accepts = func(txs []string) bool { return len(r.app.committed) == 0 || len(txs) == 0 } // Its nonce is used up.
+		require.Equal(t, "a", r.run("a"))
+		require.Empty(t, r.run("", "a"))
+		require.Equal(t, abci.ExecTxResult{Code: 5}, must(r.lookup("a")).Result)
+	})
+}
+
+func TestAClientHearsOfTheRefusalOfWhatItsNodeHasAccepted(t *testing.T) {
+	simulate(t, version2, func(t *testing.T, r *rig) {
+		r.cfg.Refused = func(keys []payload.Key) []payload.Key {
+			return slices.DeleteFunc(slices.Clone(keys), func(key payload.Key) bool { return key != payload.KeyOf([]byte("forwarded")) })
+		}
+		r.cfg.Address = r.cfg.Ledger.Chain().Address(0)
+		r.app.accepts = func(txs []string) bool { return len(txs) == 0 }
+		require.NoError(t, r.restart())
+		var watchers []<-chan pb.TxEntry
+		for _, tx := range []string{"own", "forwarded"} {
+			outcomes, stop := r.Watch([]byte(tx))
+			defer stop()
+			watchers = append(watchers, outcomes)
+		}
+		r.run("own", "forwarded")
+		for _, outcomes := range watchers {
+			require.Len(t, outcomes, 1)
+			require.True(t, (<-outcomes).Refused)
+		}
 	})
 }

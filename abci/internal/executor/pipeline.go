@@ -52,6 +52,7 @@ type block struct {
 	// settled, if set, is those of txs that neither wait nor are refused alone, and refused the keys of the latter.
 	settled  []*tx
 	refused  []payload.Key
+	givenUp  payload.KeySet // Those of the refused that this node has accepted, and will not try again.
 	executed Executed
 }
 

@@ -42,6 +42,7 @@ type Results struct {
 	tip       atomic.Pointer[pb.Receipt] // The zero receipt until a height has executed.
 	base      atomic.Int64
 	issued    atomic.Int64 // The height of the last reconfiguration issued.
+	matched   atomic.Int64 // The last checkpoint that has proved equal to this node's own result.
 	window    window
 	congested atomic.Pointer[map[string]bool] // By validator address.
 

@@ -37,7 +37,7 @@ func FuzzResults(f *testing.F) {
 		if r, err = OpenResults(d.Disk, "/results"); err != nil {
 			return
 		}
-		_, _ = r.Work(0, 0)
+		_, _ = r.work([]int64{1, 2, 3, 4, 5, 6, 7, 8}, 0)
 		_, _ = r.Response(1)
 		if found, err := r.byHash(hash); err == nil && found != nil {
 			require.EqualValues(t, 1, found.Height)

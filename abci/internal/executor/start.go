@@ -46,9 +46,8 @@ func New(ctx context.Context, cfg Config) (*Executor, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	e.finished.Store(finished(&e.last))
 	e.height.Store(e.last.Execution.Height)
-	return e, nil
+	return e, e.noteFinished()
 }
 
 // meetApp finds the receipt of the height that the app is at.

@@ -32,7 +32,7 @@ func (e *Executor) takeUp(ctx context.Context, b *block) error {
 
 func (e *Executor) split(ctx context.Context, b *block, room int64) error {
 	height := b.entry.Block.Height
-	b.lanes = e.queue.lanes(height)
+	b.lanes = e.queue.lanes()
 	return takeUp(b.lanes, height, room, func(q *queued) (err error) {
 		if !q.loaded {
 			q.txs, err = e.fetch(ctx, q.Batch, q.height, q.index, height > e.replayTo)
@@ -74,6 +74,8 @@ func (e *Executor) chooseOrWait(ctx context.Context, b *block, all []*tx, accept
 		for _, tx := range l.txs[:f.done[i]] {
 			if !isRefused.Has(tx.key) {
 				b.settled = append(b.settled, tx)
+			} else if l.author == string(e.cfg.Address) {
+				b.givenUp.Add(tx.key)
 			}
 		}
 	}

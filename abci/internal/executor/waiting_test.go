@@ -50,7 +50,10 @@ func (r *rig) strictApp(limit int) {
 func TestOnlyWhatIsRefusedAloneIsDropped(t *testing.T) {
 	simulate(t, version2, func(t *testing.T, r *rig) {
 		var refused []payload.Key
-		r.cfg.Refused = func(keys []payload.Key) { refused = append(refused, keys...) }
+		r.cfg.Refused = func(keys []payload.Key) []payload.Key {
+			refused = append(refused, keys...)
+			return nil
+		}
 		require.NoError(t, r.restart())
 		r.strictApp(10)
 		require.Equal(t, "a0 a1 b0 c0", r.run("a0 a1 junk1 a2", "junk2 b0", "c0"))
@@ -76,7 +79,7 @@ func TestWhatDoesNotFitWaitsInOrderAndHoldsOnToItsBatch(t *testing.T) {
 		require.Equal(t, "a5 a6 a7 a8 a9", r.run())
 		require.EqualValues(t, 1, r.Finished())
 		require.EqualValues(t, 1, r.committedOwn, "the mempool must go on rechecking them")
-		require.EqualValues(t, 1, must(r.cfg.Results.Work(0, 0)).Height, "and retention must not delete them")
+		require.EqualValues(t, 1, must(r.cfg.Results.Attestable(r.cfg.Ledger.Chain())).Height, "and retention must not delete them")
 		require.EqualValues(t, -3*384, r.cfg.Results.Tip().Execution.OrderedBytes, "they are still in the backlog")
 		require.Equal(t, "a10 a11", r.run())
 		require.EqualValues(t, 4, r.Finished())
@@ -157,7 +160,7 @@ func TestNothingIsLostForItsCompany(t *testing.T) {
 
 		var tips []*pb.Receipt
 		for _, restarts := range []bool{false, true} {
-			simulate(t, func(g *chainstate.Genesis) { version2(g); g.Params.MaxBlockPayloadBytes = room }, func(t *testing.T, r *rig) {
+			simulate(t, func(g *chainstate.Genesis) { version2(g); g.Params.MaxBlockPayloadBytes = room }, func(_ *testing.T, r *rig) {
 				r.strictApp(limit)
 				for i := 0; i < len(history) || r.cfg.Results.Waiting(); i++ {
 					require.Less(rt, i, 300, "it does not get on")

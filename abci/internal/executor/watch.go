@@ -34,10 +34,15 @@ type watchers struct {
 	byKey map[payload.Key][]chan pb.TxEntry
 }
 
-func (w *watchers) notify(height int64, outcomes []outcome) {
+// notify passes over the refusal of a copy, since this node's own may yet execute.
+func (w *watchers) notify(height int64, b *block) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	outcomes := b.outcomes
 	for i := 0; i < len(outcomes) && len(w.byKey) > 0; i++ {
+		if outcomes[i].result == &refusedResult && b.mayWait() && !b.givenUp.Has(outcomes[i].tx.key) {
+			continue
+		}
 		for _, watcher := range w.byKey[outcomes[i].tx.key] {
 			entry := outcomes[i].entry()
 			locate(&entry, pb.TxSlot{Height: height, Slot: uint32(i)})

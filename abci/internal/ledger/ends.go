@@ -13,9 +13,10 @@ import (
 // The ledger's lower end moves: retention raises it, and a snapshot starts it late.
 
 const (
-	// StateInterval divides the heights whose state is kept for snapshots, the last keptStates of them.
+	// StateInterval divides the heights whose state is kept for snapshots. They are those within keptHeights of
+	// the checkpoint, on either side, so that the last snapshots outlast a checkpoint that stands still.
 	StateInterval = 8
-	keptStates    = 1024
+	keptHeights   = 8192
 )
 
 // ErrGone means that a height lies below what a store holds.
@@ -93,10 +94,15 @@ func (l *Ledger) Restored() (bool, error) {
 	return err == nil && len(last.CheckpointProof) == 0, err
 }
 
-func keepState(batch *disk.Batch, chain *chainstate.Chain) {
-	if height := chain.Height(); height%StateInterval == 0 {
-		batch.Set(disk.Key(keptPrefix, uint64(height)), chain.State())
-		batch.Delete(disk.Key(keptPrefix, uint64(max(0, height-keptStates*StateInterval))))
+func keepState(batch *disk.Batch, before, after *chainstate.Chain) {
+	checkpoint := after.State().Checkpoint.Height
+	if height := after.Height(); height%StateInterval == 0 && height <= checkpoint+keptHeights {
+		batch.Set(disk.Key(keptPrefix, uint64(height)), after.State())
+	}
+	for height := max(0, before.State().Checkpoint.Height-keptHeights); height < checkpoint-keptHeights; height++ {
+		if height%StateInterval == 0 {
+			batch.Delete(disk.Key(keptPrefix, uint64(height)))
+		}
 	}
 }
 

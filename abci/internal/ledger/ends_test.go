@@ -120,3 +120,30 @@ func TestDamageIsNotTakenForAStateSync(t *testing.T) {
 	require.ErrorIs(t, err, disk.ErrCorrupt)
 	require.False(t, restored)
 }
+
+
+func TestTheKeptStatesAreThoseNearTheCheckpoint(t *testing.T) {
+	for name, c := range map[string]struct {
+		checkpoint func(height int64) int64
+		lowest     int64
+		states     int
+	}{
+		"standing still": {func(int64) int64 { return 0 }, StateInterval, keptHeights / StateInterval},
+		"keeping up":     {func(height int64) int64 { return height }, keptHeights, keptHeights/StateInterval + 1},
+	} {
+		l := opened(t)
+		grow(t, l, initialHeight)
+		var batch disk.Batch
+		for before := l.Chain(); before.Height() < 2*keptHeights; {
+			after := before.Clone()
+			after.State().Ordering.Height++
+			after.State().Checkpoint.Height = c.checkpoint(after.Height())
+			keepState(&batch, before, after)
+			before = after
+		}
+		require.NoError(t, l.db.Commit(&batch))
+		require.Equal(t, c.states, count(t, l, keptPrefix), name)
+		_, err := l.ChainAt(c.lowest)
+		require.NoError(t, err, name)
+	}
+}

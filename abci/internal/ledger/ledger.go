@@ -110,7 +110,7 @@ func (l *Ledger) Init(genesis *pb.Genesis, chain *chainstate.Chain) error {
 func (l *Ledger) Append(entry *pb.Entry, chain *chainstate.Chain) error {
 	var batch disk.Batch
 	putEntries(&batch, entry)
-	keepState(&batch, chain)
+	keepState(&batch, l.Chain(), chain)
 	l.base.CompareAndSwap(0, entry.Block.Height)
 	return l.commit(&batch, chain)
 }

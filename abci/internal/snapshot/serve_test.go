@@ -41,3 +41,15 @@ func TestChunksAreServedUntilRetentionTakesThem(t *testing.T) {
 	n.app.snapshots = []int64{9}
 	require.Empty(t, n.listed())
 }
+
+// With retention, a snapshot is the only way back for a validator whose app is mended and reset.
+func TestASnapshotIsOfferedHoweverLongTheCheckpointStandsStill(t *testing.T) {
+	n := newNode(t, func(n *node) { n.keys.Genesis.Params.ProtocolVersion = 2 })
+	n.decide(30, true)
+	n.serve(20)
+	for range maxLagHeights + 16 {
+		n.append(nil)
+	}
+	n.offers.Purge()
+	require.Len(t, n.listed(), 1, "the checkpoint covers height 20, and will cover no later snapshot until the apps are mended")
+}

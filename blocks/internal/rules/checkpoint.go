@@ -49,12 +49,13 @@ type rival struct {
 // follow an app that has been mended.
 func addSupport(c *chainstate.Chain, votes *pb.Votes) [][]rival {
 	s, size := c.State(), c.Committee().Size()
-	words := make([]map[int]pb.Execution, chainstate.MaxExecutions) // By height above the checkpoint, and by member.
+	attestable := c.AttestableHeights()
+	words := make([]map[int]pb.Execution, len(attestable)) // By height, and by member.
 	note := func(e pb.Execution, member int) {
-		if e.Height <= s.Checkpoint.Height || e.Height-s.Checkpoint.Height > chainstate.MaxExecutions {
+		i, ok := slices.BinarySearch(attestable, e.Height)
+		if !ok {
 			return
 		}
-		i := e.Height - s.Checkpoint.Height - 1
 		if words[i] == nil {
 			words[i] = map[int]pb.Execution{}
 		}

@@ -81,3 +81,30 @@ func TestSupportEndsWithItsEpoch(t *testing.T) {
 	c.pass()
 	require.Empty(t, c.State().Ordering.Support)
 }
+
+// Every correct validator executes at once. A commit has the nearest that make up over 2/3, and the proposer.
+// Under 1/3 are faulty and near, and attest no execution.
+func TestTheCheckpointKeepsUpWhileUnderAThirdAttestNothing(t *testing.T) {
+	const members, faulty, near = 64, 21, 43
+	c := openV2(t, slices.Repeat([]int64{1}, members)...)
+	var lags []int64
+	for range 6 {
+		for proposer := range members {
+			var work chainstate.Work
+			for height := c.checkpoint().Height + 1; height < c.Height(); height++ {
+				work.Executions = append(work.Executions, pb.Execution{Height: height})
+			}
+			extensions, honest := make([][]byte, members), c.Attest(nil, work)
+			for member := range members {
+				if member < faulty {
+					extensions[member] = claim()
+				} else if member < near || member == proposer {
+					extensions[member] = honest
+				}
+			}
+			c.block(extensions...)
+		}
+		lags = append(lags, c.Height()-c.checkpoint().Height)
+	}
+	require.LessOrEqual(t, lags[len(lags)-1], int64(2*members), "the lag after each round of proposers: %v", lags)
+}

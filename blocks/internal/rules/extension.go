@@ -34,8 +34,9 @@ func Attest(c *chainstate.Chain, completed []pb.Batch, work chainstate.Work) []b
 	}
 	slices.SortFunc(batches, compareBatches)
 	extension.Batches = batches
+	heights := c.AttestableHeights()
 	extension.Executions = slices.DeleteFunc(slices.Clone(work.Executions), func(e pb.Execution) bool {
-		return e.Height <= c.State().Checkpoint.Height || e.Height > c.State().Checkpoint.Height+chainstate.MaxExecutions
+		return !slices.Contains(heights, e.Height)
 	})
 	if t := work.Reconfig; t != nil && t.Height > c.State().Info.ReconfigHeight && t.Height <= c.State().Checkpoint.Height {
 		extension.Reconfig = chainstate.ReconfigDigest(pb.Encode(t))
