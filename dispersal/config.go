@@ -55,7 +55,8 @@ type Config struct {
 	Self int
 	// Key identifies this node on its links.
 	Key ed25519.PrivateKey
-	// Listener accepts links. The node closes it, also if Open fails.
+	// Listener accepts links. The node closes it, also if Open fails. If it has the method DialContext
+	// of a [net.Dialer], the node makes its own connections with that, in the place of plain TCP.
 	Listener net.Listener
 	// Dir is the folder for fragments.
 	Dir string

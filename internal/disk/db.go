@@ -47,6 +47,7 @@ func (b *Batch) SetVersion(version uint32) {
 // OpenDBUpTo opens a database of any format from oldest to newest, or creates one of the oldest, so that
 // earlier releases can open it for as long as possible.
 func (d Disk) OpenDBUpTo(dir string, oldest, newest uint32) (*DB, error) {
+	d = d.at(dir)
 	if err := d.makeDir(dir); err != nil {
 		return nil, fmt.Errorf("creating %s: %w", dir, err)
 	}

@@ -24,6 +24,7 @@ type Segments struct {
 
 // OpenSegments opens or creates a folder of segments.
 func (d Disk) OpenSegments(dir string) (*Segments, error) {
+	d = d.at(dir)
 	if err := d.makeDir(dir); err != nil {
 		return nil, fmt.Errorf("creating %s: %w", dir, err)
 	}

@@ -74,11 +74,23 @@ func (t *Transport) dial(l *link) {
 	}
 }
 
+type dialer interface {
+	DialContext(ctx context.Context, network, address string) (net.Conn, error)
+}
+
+// dialer returns the listener, if that is of a network of its own.
+func (g *Endpoint) dialer() dialer {
+	if own, ok := g.cfg.Listener.(dialer); ok {
+		return own
+	}
+	return new(net.Dialer)
+}
+
 // connect greets a node, and returns a connection that lasts until it is closed or ctx ends.
 func (g *Endpoint) connect(ctx context.Context, peer Peer, hello pb.Hello) (_ *conn, _ func(), err error) {
 	greeting, cancel := context.WithTimeout(ctx, greetingTimeout)
 	defer cancel()
-	raw, err := new(net.Dialer).DialContext(greeting, "tcp", peer.Address)
+	raw, err := g.dialer().DialContext(greeting, "tcp", peer.Address)
 	if err != nil {
 		return nil, nil, err
 	}
