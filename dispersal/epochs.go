@@ -66,6 +66,7 @@ func (n *Node) enter(ctx context.Context, tip Tip) error {
 	cfg, limits, code := n.cfg.machineConfig(tip.Epoch.Committee, tip.Epoch.Number, self), n.limits(tip), tip.Epoch.Committee.Code()
 	cfg.MaxPayloadBytes, cfg.WindowBatches = limits.MaxPayloadBytes, limits.WindowBatches
 	cfg.WindowBytes = max(limits.WindowBytes, int64(code.K())*int64(code.FragmentSize(limits.MaxPayloadBytes)))
+	cfg.Yields = true
 	return n.startEngine(cfg)
 }
 

@@ -64,6 +64,9 @@ type Config struct {
 	Self      int
 	// Stagger sends spares only when some node does not answer. It needs lean mode.
 	Stagger bool
+	// Yields has the node give up a batch of its own when another is ordered under the id. Otherwise Order
+	// returns ErrConflict.
+	Yields bool
 	// CacheBytes bounds the fragments and payloads kept in memory until they are retrieved.
 	CacheBytes int64
 }

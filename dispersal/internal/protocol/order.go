@@ -79,7 +79,7 @@ func (m *Machine) lanesAfter(d Decision) ([]pb.BatchID, error) {
 		if batch.ID != *want || want.Sequence == math.MaxUint64 {
 			return nil, fmt.Errorf("batch %s is not the next of its lane, %s", batch.ID.Label(), want.Label())
 		}
-		if in := m.instances[batch.ID]; in != nil && in.outgoing != nil && in.outgoing.batch != batch {
+		if in := m.instances[batch.ID]; !m.cfg.Yields && in != nil && in.outgoing != nil && in.outgoing.batch != batch {
 			return nil, fmt.Errorf("this node's batch %s: %w", batch.ID.Label(), ErrConflict)
 		}
 		want.Sequence++
