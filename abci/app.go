@@ -10,7 +10,6 @@ package abci
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"sync"
 
@@ -120,12 +119,7 @@ func (a *App) conns() []**appconn.Conn {
 // spawn runs a worker until the App stops, and stops the App if the worker fails first.
 func (a *App) spawn(work func(context.Context) error) {
 	a.workers.Go(func() {
-		err := work(a.ctx)
-		if errors.Is(err, dispersal.ErrConflict) {
-			err = fmt.Errorf("%w: %s is an old copy, or another node runs with these keys; move it away to start a new one",
-				err, a.cfg.dir("journal"))
-		}
-		if err != nil {
+		if err := work(a.ctx); err != nil {
 			a.fail(err)
 		}
 	})

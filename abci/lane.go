@@ -51,20 +51,44 @@ func (a *App) awaitChain(ctx context.Context, met func() bool) bool {
 }
 
 func (a *App) feedGeneration(ctx context.Context, id dispersal.BatchID) error {
-	for id.Sequence = max(id.Sequence, a.mempool.FirstUnordered()); ; id.Sequence++ {
+	for ; ; id.Sequence++ {
+		id.Sequence = max(id.Sequence, a.mempool.FirstUnordered())
 		payload, err := a.mempool.Sealed(ctx, id.Sequence)
 		if err == nil {
-			start := time.Now()
-			if _, err = a.dispersal.Disperse(ctx, id, payload); err == nil {
-				sent := id // The loop goes on to change id.
-				a.workers.Go(func() { a.timeBatch(ctx, sent, start) })
-			}
+			err = a.disperse(ctx, id, payload)
 		}
-		// What was dispersed before a restart may be ordered at any moment.
-		if err != nil && !errors.Is(err, mempool.ErrExecuted) && !errors.Is(err, dispersal.ErrPassed) {
+		switch {
+		case errors.Is(err, dispersal.ErrConflict) || errors.Is(err, codec.ErrInvalid):
+			a.consensus.Renew(a.ledger.Chain(), err.Error())
+			<-ctx.Done()
+			return ctx.Err()
+		case err != nil && !errors.Is(err, mempool.ErrExecuted):
 			return err
 		}
 	}
+}
+
+// disperse returns once the next batch may follow. While another root may take this one's id, the next
+// has to wait, or it could execute first.
+func (a *App) disperse(ctx context.Context, id dispersal.BatchID, payload []byte) error {
+	start, inDoubt := time.Now(), a.inDoubt(a.mempool.Standing(), id.Sequence)
+	batch, err := a.dispersal.Disperse(ctx, id, payload)
+	if err == nil {
+		a.consensus.Dispersed(batch)
+		a.workers.Go(func() { a.timeBatch(ctx, id, start) })
+	}
+	if err == nil && inDoubt {
+		var completed dispersal.Batch
+		if completed, err = a.dispersal.Wait(ctx, id); err == nil && completed != batch {
+			err = dispersal.ErrConflict
+		}
+	}
+	// What was dispersed before a restart may be ordered at any moment. After a reset, the ledger has yet to say what.
+	if errors.Is(err, dispersal.ErrPassed) {
+		a.awaitChain(ctx, func() bool { return !inDoubt || a.mempool.FirstUnordered() > id.Sequence })
+		return ctx.Err()
+	}
+	return err
 }
 
 // timeBatch measures how long a batch of this validator's takes to complete, and then to be ordered.

@@ -89,6 +89,7 @@ func (a *App) openStores() (err error) {
 	limits := cfg.CometBFT.Mempool
 	a.mempool, err = mempool.Open(mempool.Config{
 		Dir:         cfg.dir("journal"),
+		Executed:    a.results.Tip().Execution.Height,
 		MaxTxs:      limits.Size,
 		MaxBytes:    limits.MaxTxsBytes,
 		BatchBytes:  cfg.BatchBytes, // Start sets the limits, once the chain is known.
@@ -103,6 +104,7 @@ func (a *App) openStores() (err error) {
 		return err
 	}
 	a.closers = append(a.closers, a.mempool.Close)
+	a.reportDamage()
 	return nil
 }
 

@@ -38,6 +38,8 @@ func (a *App) Start(ctx context.Context) error {
 	a.spawn(a.mempool.Run)
 	a.spawn(a.executor.Run)
 	a.spawn(a.feedLane)
+	a.spawn(a.watchLane)
+	a.spawn(a.carryLane)
 	a.workers.Go(func() { forwarder.Run(a.ctx, a.dispersal) })
 	a.spawn(func(ctx context.Context) error {
 		return a.consensus.RunIntroductions(ctx, func(ctx context.Context, introduction []byte) {

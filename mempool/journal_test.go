@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -177,9 +178,10 @@ func TestDamagedHeaderIsNotTakenForANewJournal(t *testing.T) {
 	_, err = file.Write(make([]byte, 16))
 	require.NoError(t, errors.Join(err, file.Close()))
 
-	_, err = Open(p.cfg)
-	require.ErrorIs(t, err, disk.ErrCorrupt)
-	require.FileExists(t, path)
+	p = p.reopen()
+	require.ErrorIs(t, p.Damage().Cause, disk.ErrCorrupt)
+	require.Equal(t, "a", p.waiting())
+	require.FileExists(t, filepath.Join(p.Damage().Dir, filepath.Base(path)))
 }
 
 func TestDamageToTheLastRecordOfAnOlderSegmentIsNoTornWrite(t *testing.T) {
@@ -194,8 +196,9 @@ func TestDamageToTheLastRecordOfAnOlderSegmentIsNoTornWrite(t *testing.T) {
 	require.NoError(t, err)
 	require.NoError(t, os.Truncate(p.files().Path(1), size-1))
 
-	_, err = Open(p.cfg)
-	require.ErrorContains(t, err, "does not continue the segment before it")
+	p = p.reopen()
+	require.ErrorContains(t, p.Damage().Cause, "does not continue the segment before it")
+	require.Equal(t, "a", p.waiting())
 }
 
 func header(first uint64) *pb.JournalHeader {
@@ -235,7 +238,7 @@ func load(t *testing.T, segments map[uint64][]pb.Message) (*pool, error) {
 	return tryOpen(t, d.Disk)
 }
 
-func TestOpenRefusesAnInconsistentJournal(t *testing.T) {
+func TestOpenFindsAnInconsistentJournalDamaged(t *testing.T) {
 	a := payload.Append(payload.New(), []byte("a"))
 	for name, segments := range map[string]map[uint64][]pb.Message{
 		"unreadable header":   {1: {raw{0xff}}},
@@ -250,14 +253,17 @@ func TestOpenRefusesAnInconsistentJournal(t *testing.T) {
 		"piece after a seal":  {1: {header(0), piece(0, true, a), piece(0, true, a[1:])}},
 		"lost start of batch": {1: {header(0), piece(0, true, a[2:])}},
 	} {
-		_, err := load(t, segments)
-		require.ErrorIs(t, err, disk.ErrCorrupt, name)
-		require.ErrorContains(t, err, "/journal", name)
+		p, err := load(t, segments)
+		require.NoError(t, err, name)
+		require.ErrorIs(t, p.Damage().Cause, disk.ErrCorrupt, name)
+		require.ErrorContains(t, p.Damage().Cause, "/journal", name)
+		require.True(t, p.Standing().Renewing, name)
+		require.Nil(t, p.reopen().Damage(), name)
 	}
 
-	_, err := load(t, map[uint64][]pb.Message{1: {&pb.JournalHeader{Version: journal.Version + 1}}})
+	_, err := load(t, map[uint64][]pb.Message{1: {&pb.JournalHeader{Version: journal.RenewingVersion + 1}}})
 	require.ErrorIs(t, err, disk.ErrNewer)
-	require.ErrorContains(t, err, fmt.Sprintf("has format %d", journal.Version+1))
+	require.ErrorContains(t, err, fmt.Sprintf("has format %d", journal.RenewingVersion+1))
 }
 
 // Whatever journal loads, each sealed batch is the pieces that carry its number, and it loads again.
@@ -269,7 +275,7 @@ func FuzzOpen(f *testing.F) {
 	f.Fuzz(func(t *testing.T, head, first, second []byte) {
 		p, err := load(t, map[uint64][]pb.Message{1: {raw(head), raw(first), raw(second)}})
 		if err != nil {
-			require.True(t, errors.Is(err, disk.ErrCorrupt) || errors.Is(err, disk.ErrNewer), "%v", err)
+			require.ErrorIs(t, err, disk.ErrNewer)
 			return
 		}
 		var all pb.JournalGroup

@@ -5,7 +5,8 @@
 //
 // Clients call [Mempool.Add]. A validator disperses each batch that [Mempool.Sealed] returns, and
 // reports its fate with [Mempool.Ordered] and [Mempool.Commit]. A node that has no lane runs a
-// [Forwarder] instead.
+// [Forwarder] instead. A journal that turns out to be an old copy, or damaged, goes on under a new
+// nonce: see [Mempool.Renew].
 package mempool
 
 import (
@@ -22,7 +23,6 @@ import (
 	"github.com/eavid/eavid/internal/disk"
 	"github.com/eavid/eavid/internal/notify"
 	"github.com/eavid/eavid/internal/payload"
-	"github.com/eavid/eavid/internal/pb"
 	"github.com/eavid/eavid/mempool/internal/journal"
 )
 
@@ -44,6 +44,8 @@ func KeyOf(tx []byte) Key { return payload.KeyOf(tx) }
 type Config struct {
 	// Dir is the folder for the journal.
 	Dir string
+	// Executed is the last height that the node has executed, if it knows.
+	Executed int64
 
 	// MaxTxBytes bounds one transaction. One that is larger than BatchBytes makes a batch of its own.
 	MaxTxBytes int
@@ -76,10 +78,14 @@ type Config struct {
 type Mempool struct {
 	cfg     Config
 	limits  atomic.Pointer[Limits]
-	journal *journal.Journal // Only Run uses it, but for its nonce.
+	writing sync.Mutex // Guards the journal.
+	journal *journal.Journal
+	damage  *Damage
 	work    notify.Bell
 	synced  notify.Broadcast
 	freed   notify.Broadcast // Batches have left.
+
+	committed notify.Broadcast
 
 	// admission is held from a CheckTx until its transaction is in a batch, and during the app's
 	// Commit. It is a channel so that a client can give up waiting.
@@ -105,12 +111,17 @@ type Mempool struct {
 	offered, offeredDurably uint64
 	awaited                 map[payload.Key]*batch
 	forwarding              bool
+
+	nonce   [32]byte
+	past    past     // See past.go.
+	renewal *renewal // Nil unless one is under way. See renew.go.
 }
 
 type batch struct {
 	payload []byte
 	keys    []payload.Key
 	hashes  hashSet
+	floors  []floor
 	txBytes int64
 	begun   time.Time // Zero if it was before a restart.
 	sealed  bool
@@ -119,7 +130,8 @@ type batch struct {
 	awaited int   // How many of its keys are in Mempool.awaited.
 }
 
-// Open loads the journal in a folder, or starts one. Call Run next.
+// Open loads the journal in a folder, or starts one. Of a damaged one it loads what is intact: see
+// [Mempool.Damage]. Call Run next.
 func Open(cfg Config) (*Mempool, error) {
 	switch {
 	case cfg.Dir == "" || cfg.CheckTx == nil:
@@ -142,53 +154,22 @@ func Open(cfg Config) (*Mempool, error) {
 		receipt:   newReceipt(),
 	}
 	m.SetLimits(Limits{MaxTxBytes: cfg.MaxTxBytes, BatchBytes: cfg.BatchBytes, MaxInFlight: cfg.MaxInFlight})
-	var err error
-	if m.journal, m.first, err = journal.Open(cfg.disk, cfg.Dir, m.replay); err != nil {
+	if err := m.load(); err != nil {
 		return nil, fmt.Errorf("opening the journal: %w", err)
 	}
-	m.unordered, m.durable = m.first, m.first
-	for i, b := range m.batches {
-		txs, err := payload.Split(b.payload)
-		if err != nil {
-			return nil, errors.Join(fmt.Errorf("%w in %s: batch %d: %w", disk.ErrCorrupt, cfg.Dir, m.first+uint64(i), err), m.Close())
-		}
-		for _, tx := range txs {
-			m.count(b, payload.KeyOf(tx), len(tx))
-		}
-		if b.written = len(b.payload); b.sealed {
-			m.durable++
-		}
-	}
-	offered, passed := m.journal.Forwarded()
-	m.unwritten, m.offeredDurably = m.durable, min(offered, m.durable)
-	for m.first < min(passed, m.durable) {
-		m.drop()
-	}
-	m.markOffered(m.offeredDurably)
 	return m, nil
-}
-
-func (m *Mempool) replay(piece pb.JournalGroup_Piece) error {
-	if len(m.batches) == 0 {
-		m.first = piece.Sequence
-	}
-	if m.open() == nil {
-		m.batches = append(m.batches, &batch{})
-	}
-	if want := m.end() - 1; piece.Sequence != want {
-		return fmt.Errorf("a piece of batch %d, want %d", piece.Sequence, want)
-	}
-	b := m.open()
-	b.payload, b.sealed = append(b.payload, piece.Data...), piece.Sealed
-	return nil
 }
 
 // Close closes the journal, after Run has returned.
 func (m *Mempool) Close() error { return m.journal.Close() }
 
-// Nonce returns the journal's random name. A lost journal starts with a new one, which keeps it
-// from using sequence numbers again.
-func (m *Mempool) Nonce() [32]byte { return m.journal.Nonce() }
+// Nonce returns the journal's random name. A lost or renewed journal has a new one, which keeps it
+// from using an id again.
+func (m *Mempool) Nonce() [32]byte {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.nonce
+}
 
 // end returns the sequence number after the last batch.
 func (m *Mempool) end() uint64 { return m.first + uint64(len(m.batches)) }
@@ -244,14 +225,14 @@ func (m *Mempool) Txs(limit int) [][]byte {
 }
 
 // Sealed waits until a batch is sealed on disk, and returns its payload. No crash can then put
-// another payload under that sequence number.
+// another payload under that sequence number. It hands out nothing during a renewal.
 func (m *Mempool) Sealed(ctx context.Context, sequence uint64) ([]byte, error) {
 	for {
 		synced := m.synced.Next()
 		m.mu.Lock()
 		first, durable, batches := m.first, m.durable, m.batches
 		var found []byte
-		if sequence >= first && sequence < durable {
+		if sequence >= first && sequence < durable && m.renewal == nil {
 			found = batches[sequence-first].payload
 		}
 		m.mu.Unlock()
@@ -273,17 +254,26 @@ func (m *Mempool) Sealed(ctx context.Context, sequence uint64) ([]byte, error) {
 func (m *Mempool) FirstUnordered() uint64 {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if m.renewal.begun() {
+		return m.renewal.first
+	}
 	return m.unordered
 }
 
-// Ordered notes that the batches below next are ordered as of a height.
+// Ordered notes that the batches below next are ordered as of a height. Make sure first that the chain
+// has their very payloads, since they will be dropped. It does nothing during a renewal.
 func (m *Mempool) Ordered(height int64, next uint64) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if m.renewal != nil {
+		return nil
+	}
 	if next > m.durable {
 		return fmt.Errorf("the chain has ordered this validator's batches up to %d, but %s ends before %d: "+
-			"it is an old copy, or another node runs with these keys; move it away to start a new one",
-			next-1, m.cfg.Dir, m.durable)
+			"it is an old copy, and has to be renewed", next-1, m.cfg.Dir, m.durable)
+	}
+	if next > max(m.unordered, m.past.end) {
+		m.past.prove()
 	}
 	for ; m.unordered < next; m.unordered++ {
 		m.batches[m.unordered-m.first].height = height
@@ -305,9 +295,11 @@ func (m *Mempool) Commit(height int64, keys iter.Seq[Key], commit func() error) 
 
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	defer m.committed.Notify()
 	for m.first < m.unordered && m.batches[0].height <= height {
 		m.drop()
 	}
+	m.watch(height, keys)
 	m.pass()
 	m.settle(keys)
 	return nil
@@ -323,6 +315,7 @@ func (m *Mempool) drop() {
 		}
 	}
 	m.txs, m.bytes = m.txs-len(b.keys), m.bytes-b.txBytes
+	m.past.forget(b.keys)
 	m.batches[0], m.batches, m.first = nil, m.batches[1:], m.first+1
 	m.unordered = max(m.unordered, m.first)
 	m.freed.Notify()

@@ -75,6 +75,6 @@ func TestJournalBehindTheChain(t *testing.T) {
 	p.write("a", "b", "c", "d")
 	err := p.Ordered(9, 2)
 	require.ErrorContains(t, err, "batches up to 1, but /journal ends before 1")
-	require.ErrorContains(t, err, "move it away")
+	require.ErrorContains(t, err, "has to be renewed")
 	require.Zero(t, p.FirstUnordered())
 }

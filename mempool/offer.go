@@ -60,7 +60,7 @@ func (m *Mempool) offer(ctx context.Context, sequence uint64) ([][]byte, error) 
 	b := m.batches[sequence-m.first]
 	var awaited [][]byte
 	for i, key := range b.keys {
-		if m.cfg.Succeeded(key) {
+		if m.cfg.Succeeded(key) || m.past.saw(b, i) {
 			m.settle(slices.Values(b.keys[i : i+1]))
 		} else if m.awaited[key] == b {
 			awaited = append(awaited, txs[i])
@@ -73,8 +73,8 @@ func (m *Mempool) offer(ctx context.Context, sequence uint64) ([][]byte, error) 
 func (m *Mempool) markOffered(below uint64) {
 	for sequence := max(m.offered, m.first); sequence < below; sequence++ {
 		b := m.batches[sequence-m.first]
-		for _, key := range b.keys {
-			if m.awaited[key] == nil && !m.cfg.Succeeded(key) {
+		for i, key := range b.keys {
+			if m.awaited[key] == nil && !m.cfg.Succeeded(key) && !m.past.saw(b, i) {
 				m.awaited[key] = b
 				b.awaited++
 			}

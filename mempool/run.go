@@ -16,7 +16,7 @@ func (m *Mempool) Run(ctx context.Context) error {
 	err := m.run(ctx)
 	stopped := ErrStopped
 	if err != nil {
-		err = fmt.Errorf("the journal has failed; free up or repair the disk, then restart: %w", err)
+		err = failed(err)
 		stopped = err
 	}
 	m.mu.Lock()
@@ -24,6 +24,10 @@ func (m *Mempool) Run(ctx context.Context) error {
 	m.stopped = stopped
 	m.receipt.finish(stopped)
 	return err
+}
+
+func failed(err error) error {
+	return fmt.Errorf("the journal has failed; free up or repair the disk, then restart: %w", err)
 }
 
 func (m *Mempool) run(ctx context.Context) error {
@@ -35,10 +39,7 @@ func (m *Mempool) run(ctx context.Context) error {
 		case <-m.work:
 		case <-due.C:
 		case <-trim.C:
-			m.mu.Lock()
-			first := m.first
-			m.mu.Unlock()
-			if err := m.journal.Trim(first); err != nil {
+			if err := m.trim(); err != nil {
 				return err
 			}
 		case <-ctx.Done():
@@ -69,7 +70,25 @@ func (m *Mempool) sealIfDue(now time.Time) time.Duration {
 	return 0
 }
 
+func (m *Mempool) trim() error {
+	m.writing.Lock()
+	defer m.writing.Unlock()
+	m.mu.Lock()
+	first := m.first
+	m.mu.Unlock()
+	return m.journal.Trim(first)
+}
+
 func (m *Mempool) flush() error {
+	m.writing.Lock()
+	defer m.writing.Unlock()
+	if err := m.beginRenewal(); err != nil {
+		return err
+	}
+	return m.write()
+}
+
+func (m *Mempool) write() error {
 	group, receipt, sealed := m.takeGroup()
 	if group == nil {
 		return nil
@@ -102,6 +121,7 @@ func (m *Mempool) takeGroup() (*pb.JournalGroup, *Receipt, uint64) {
 		if b.sealed || b.written < len(b.payload) {
 			pieces = append(pieces, pb.JournalGroup_Piece{Sequence: sequence, Sealed: b.sealed, Data: b.payload[b.written:]})
 		}
+		b.setFloor(m.past.executed)
 		if b.written = len(b.payload); b.sealed {
 			m.unwritten++
 		}
@@ -111,9 +131,10 @@ func (m *Mempool) takeGroup() (*pb.JournalGroup, *Receipt, uint64) {
 	if passed := min(m.first, m.offered); m.offered > wroteOffered || passed > wrotePassed {
 		group.Offered, group.Passed = m.offered, passed
 	}
-	if len(pieces) == 0 && group.Offered == 0 {
+	if len(pieces) == 0 && group.Offered == 0 && !m.past.hasNews() {
 		return nil, nil, 0
 	}
+	m.describe(group)
 	receipt := m.receipt
 	m.receipt = newReceipt()
 	return group, receipt, m.unwritten

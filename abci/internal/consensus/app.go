@@ -21,6 +21,7 @@ import (
 	"github.com/eavid/eavid/internal/chainstate"
 	"github.com/eavid/eavid/internal/notify"
 	"github.com/eavid/eavid/internal/pb"
+	"github.com/eavid/eavid/mempool"
 )
 
 // Dispersal is what a vote needs of a dispersal.Node.
@@ -34,7 +35,10 @@ type Mempool interface {
 	FirstUnordered() uint64
 	Ordered(height int64, next uint64) error
 	SetForwarding(bool)
-	Empty() bool
+	Nonce() [32]byte
+	Payload(sequence uint64) []byte
+	Standing() mempool.Standing
+	Renew(ordered uint64)
 }
 
 // Results is what a vote needs of this node's execution.
@@ -54,7 +58,7 @@ type Config struct {
 	Results Results
 	// Params are those in the genesis file.
 	Params blocks.Params
-	// Address is this validator's, and Identity its node's.
+	// Address is this validator's, and Identity its node's, but for the nonce, which is the mempool's.
 	Address  []byte
 	Identity pb.Identity
 	// MaxVersion is the highest protocol version that this validator says that it is ready for, and Grace
@@ -84,6 +88,7 @@ type App struct {
 	next  *chainstate.Chain
 	// committedAt is when the last block was committed here.
 	committedAt time.Time
+	lane        laneState
 
 	// quorumSince is when this node first saw the present quorum for the next version, or zero.
 	quorumSince time.Time

@@ -43,7 +43,7 @@ func TestANewJournalGetsANewGeneration(t *testing.T) {
 	simulate(t, func(t *testing.T, n *network) {
 		n.start()
 		v := n.nodes[1]
-		v.firstUnordered = 9
+		v.firstUnordered, v.standing.Inherited = 9, false
 		n.restart(1, 2)
 		n.height()
 		_, open := v.OwnLane(v.cfg.Ledger.Chain())

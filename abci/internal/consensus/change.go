@@ -30,7 +30,9 @@ func (a *App) identity(chain *chainstate.Chain, self int) pb.Identity {
 	if vote := a.vote.Load(); vote != nil && vote.from == chain.State().Params && chain.CheckChange(vote.to) == nil {
 		wanted = &vote.to
 	}
-	return chain.Declare(a.cfg.Identity, chainstate.Readiness{Version: a.cfg.MaxVersion, GraceOver: over}, wanted)
+	identity := a.cfg.Identity
+	identity.Nonce = a.cfg.Mempool.Nonce()
+	return chain.Declare(identity, chainstate.Readiness{Version: a.cfg.MaxVersion, GraceOver: over}, wanted)
 }
 
 // noteChanges passes on what a block has changed of the version and the parameters, or has brought near.

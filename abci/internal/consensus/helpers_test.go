@@ -21,6 +21,7 @@ import (
 	"github.com/eavid/eavid/internal/dev/disktest"
 	"github.com/eavid/eavid/internal/notify"
 	"github.com/eavid/eavid/internal/pb"
+	"github.com/eavid/eavid/mempool"
 )
 
 // dispersed stands in for the dispersal layer of all validators.
@@ -46,12 +47,30 @@ type validator struct {
 	firstUnordered uint64
 	forwarding     bool
 	failure        error
+	nonce          [32]byte
+	standing       mempool.Standing
+	differs        map[uint64]string
+	renewals       []uint64
 }
 
 func (v *validator) FirstUnordered() uint64 { return v.firstUnordered }
 
-func (v *validator) SetForwarding(on bool) { v.forwarding = on }
-func (*validator) Empty() bool             { return false }
+func (v *validator) SetForwarding(on bool)      { v.forwarding = on }
+func (v *validator) Nonce() [32]byte            { return v.nonce }
+func (v *validator) Standing() mempool.Standing { return v.standing }
+
+// Payload is that of every batch that network.complete makes, unless the journal is a copy.
+func (v *validator) Payload(sequence uint64) []byte {
+	if sequence >= v.standing.Sealed {
+		return nil
+	}
+	return append([]byte("payload"), v.differs[sequence]...)
+}
+
+func (v *validator) Renew(ordered uint64) {
+	v.standing.Renewing, v.renewals = true, append(v.renewals, ordered)
+	v.nonce[1]++
+}
 
 func (v *validator) Ordered(_ int64, next uint64) error {
 	v.firstUnordered = next
@@ -94,7 +113,7 @@ func simulate(t *testing.T, test func(*testing.T, *network)) {
 		}()
 		for i, member := range n.keys.Genesis.Members {
 			n.request.Validators = append(n.request.Validators, abci.ValidatorUpdate{PubKey: member.PubKey, Power: member.Stake})
-			n.nodes = append(n.nodes, &validator{disk: disktest.New()})
+			n.nodes = append(n.nodes, &validator{disk: disktest.New(), standing: mempool.Standing{Inherited: true, Sealed: 100}})
 			n.restart(i, 1)
 		}
 		test(t, n)
@@ -110,6 +129,7 @@ func (n *network) restart(i int, nonce byte) {
 	}
 	l, err := ledger.Open(v.disk.Disk, "/ledger")
 	require.NoError(n.t, err)
+	v.nonce, v.standing.Renewing = n.keys.Identity(i, nonce).Nonce, false
 	v.App, err = New(Config{
 		Ledger: l, Mempool: v, Results: n, Params: n.keys.Params(), Address: n.keys.Address(i), Identity: n.keys.Identity(i, nonce),
 		Info: &abci.ResponseInfo{AppVersion: 7},
@@ -136,7 +156,8 @@ func (n *network) next() int64 { return n.nodes[0].cfg.Ledger.Chain().Height() +
 
 // complete ends the dispersal of a batch that lies depth places behind the front of a lane.
 func (n *network) complete(lane int, depth uint64) pb.Batch {
-	batch := pb.Batch{ID: n.nodes[0].cfg.Ledger.Chain().Next(lane), FragmentSize: 64}
+	chain := n.nodes[0].cfg.Ledger.Chain()
+	batch := pb.NewBatch(chain.Next(lane), 0, must(chain.Committee().Code().Encode([]byte("payload"))).Commitment())
 	batch.ID.Sequence += depth
 	n.dispersed.mu.Lock()
 	defer n.dispersed.mu.Unlock()

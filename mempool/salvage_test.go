@@ -1,0 +1,138 @@
+package mempool
+
+import (
+	"errors"
+	"io"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/eavid/eavid/internal/dev/disktest"
+	"github.com/eavid/eavid/internal/disk"
+	"github.com/eavid/eavid/internal/pb"
+	"github.com/eavid/eavid/mempool/internal/journal"
+)
+
+func readFile(t *testing.T, d disk.Disk, path string) []byte {
+	file, err := d.FS.Open(path)
+	require.NoError(t, err)
+	data, err := io.ReadAll(file)
+	require.NoError(t, errors.Join(err, file.Close()))
+	return data
+}
+
+// flip damages one byte of the first segment, and returns the file as it then is.
+func (p *pool) flip(offset int64) []byte {
+	d, path := p.cfg.disk, p.files().Path(1)
+	data := readFile(p.t, d, path)
+	data[offset] ^= 0x40
+	file, err := d.FS.Create(path)
+	require.NoError(p.t, err)
+	_, err = file.Write(slices.Clone(data))
+	require.NoError(p.t, errors.Join(err, file.Close(), p.files().Sync(1)))
+	return data
+}
+
+// oneEach writes script with a record for each transaction, and returns where the header and those are.
+func oneEach(t *testing.T, d disk.Disk) (*pool, []pb.Location) {
+	p := open(t, d)
+	for _, tx := range script {
+		p.write(tx)
+	}
+	p = p.reopen()
+	require.NoError(t, p.Close())
+	var records []pb.Location
+	require.NoError(t, p.files().Scan(1, func(at pb.Location, _ []byte) error {
+		records = append(records, at)
+		return nil
+	}))
+	require.Len(t, records, 1+len(script))
+	return p, records
+}
+
+func TestAnyDamagedByteCostsOnlyItsRecord(t *testing.T) {
+	_, records := oneEach(t, disktest.New().Disk)
+	for i, at := range records {
+		want := slices.Clone(script)
+		if i > 0 {
+			want = slices.Delete(want, i-1, i)
+		}
+		for offset := at.Offset; offset < at.Offset+at.Length; offset++ {
+			p, _ := oneEach(t, disktest.New().Disk)
+			damaged := p.flip(offset)
+			p = p.reopen()
+			require.Equal(t, want, strings.Fields(p.waiting()), "offset %d", offset)
+			require.Equal(t, len(want), p.Damage().SalvagedTxs)
+			require.Equal(t, at.Length, p.Damage().LostBytes)
+			require.Equal(t, damaged, readFile(t, p.cfg.disk, p.Damage().Dir+"/000000000001.seg"))
+			require.Empty(t, p.sealed(), "the batches are no longer those that were dispersed")
+
+			p = p.reopen()
+			p.Saw(2, payloadOf("a b c"))
+			p.carry(9, false)
+			require.Equal(t, slices.DeleteFunc(slices.Clone(want), func(tx string) bool { return tx <= "c" }), strings.Fields(p.waiting()))
+		}
+	}
+}
+
+func TestSalvageLeavesOutWhatAFullNodeIsDoneWith(t *testing.T) {
+	p := forwarder(t)
+	p.write("g")
+	p = p.reopen()
+	p.SetForwarding(true)
+	p.offered(0)
+	p.commit(1, "a", "b", "c", "e")
+	p.write()
+	require.NoError(t, p.Close())
+	p.flip(20)
+	p = p.reopen()
+	p.carry(9, false)
+	require.Equal(t, "d f g", p.waiting())
+}
+
+func TestARecordInsideATransactionCannotSteerTheSalvage(t *testing.T) {
+	forged, err := load(t, map[uint64][]pb.Message{1: {
+		&pb.JournalHeader{Version: journal.Version, FirstSequence: 99, Replaces: true}, &pb.JournalGroup{Offered: 99, Passed: 99, Height: 99},
+	}})
+	require.NoError(t, err)
+	p := fresh(t)
+	p.write("a")
+	size, err := p.files().Size(1)
+	require.NoError(t, err)
+	p.write(string(readFile(t, forged.cfg.disk, forged.files().Path(1))))
+	p.write("b")
+	require.NoError(t, p.Close())
+	p.flip(size) // The length of the record around it.
+	p = p.reopen()
+	require.Equal(t, "a b", p.waiting())
+	require.Zero(t, p.past.executed)
+}
+
+func TestSalvageLeavesALaterFormatAlone(t *testing.T) {
+	_, err := load(t, map[uint64][]pb.Message{1: {raw{0xff}}, 2: {&pb.JournalHeader{Version: journal.RenewingVersion + 1}}})
+	require.ErrorIs(t, err, disk.ErrNewer)
+}
+
+func TestEachCrashInASalvageKeepsWhatIsIntact(t *testing.T) {
+	for n, crashed := 0, true; crashed; n++ {
+		for _, restart := range []func(*disktest.Disk){(*disktest.Disk).Restart, (*disktest.Disk).Heal} {
+			d := disktest.New()
+			p, records := oneEach(t, d.Disk)
+			damaged := p.flip(records[5].Offset+20)
+			d.FailAfter(n)
+			p, err := tryOpen(t, d.Disk)
+			if crashed = err != nil; !crashed {
+				require.NoError(t, p.Close())
+			}
+			require.True(t, crashed || n > 0)
+			restart(d)
+
+			p = open(t, d.Disk)
+			require.Equal(t, "a b c d f g h i j", p.waiting(), "after %d", n)
+			require.True(t, p.Standing().Renewing)
+			require.Equal(t, damaged, readFile(t, d.Disk, "/journal/damaged-2/000000000001.seg"))
+		}
+	}
+}
