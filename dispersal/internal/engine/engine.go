@@ -127,6 +127,15 @@ func (e *Engine) Next(member int) pb.BatchID {
 
 // Retrieve rebuilds the payload of a batch, and stores the node's pair if it had missed it.
 func (e *Engine) Retrieve(ctx context.Context, batch pb.Batch) ([]byte, error) {
+	return e.retrieve(ctx, batch, (*protocol.Machine).Retrieve)
+}
+
+// RetrieveOrdered is Retrieve for a batch that is known to be ordered. It replaces any other under its id.
+func (e *Engine) RetrieveOrdered(ctx context.Context, batch pb.Batch) ([]byte, error) {
+	return e.retrieve(ctx, batch, (*protocol.Machine).RetrieveOrdered)
+}
+
+func (e *Engine) retrieve(ctx context.Context, batch pb.Batch, start func(*protocol.Machine, pb.Batch) error) ([]byte, error) {
 	select {
 	case e.retrievals <- struct{}{}:
 		defer func() { <-e.retrievals }()
@@ -137,7 +146,7 @@ func (e *Engine) Retrieve(ctx context.Context, batch pb.Batch) ([]byte, error) {
 	defer e.leave(batch, result)
 	err := e.step(func(m *protocol.Machine) error {
 		e.waiters[batch] = append(e.waiters[batch], result)
-		return m.Retrieve(batch)
+		return start(m, batch)
 	})
 	if err != nil {
 		return nil, err

@@ -99,14 +99,18 @@ func (m *Machine) order(batch pb.Batch) {
 	if in == nil {
 		in = m.newInstance(batch.ID)
 	}
-	if in.issued.Kept && in.issued.Batch != batch {
-		m.deleteHolding(in)
-	}
-	in.tallies = slices.DeleteFunc(in.tallies, func(t *tally) bool { return t.batch != batch })
+	m.dropOtherRoots(in, batch)
 	m.linger(in, batch)
 	if in.echo != nil {
 		m.adopt(in, batch)
 	}
+}
+
+func (m *Machine) dropOtherRoots(in *instance, batch pb.Batch) {
+	if in.issued.Kept && in.issued.Batch != batch {
+		m.deleteHolding(in)
+	}
+	in.tallies = slices.DeleteFunc(in.tallies, func(t *tally) bool { return t.batch != batch })
 }
 
 // discard ends an instance whose generation has closed, so that it can never be ordered.

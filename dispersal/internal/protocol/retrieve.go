@@ -34,6 +34,8 @@ const (
 type retrieval struct {
 	batch pb.Batch
 	phase phase
+	// ordered is the caller's word that the batch is the one ordered under its id.
+	ordered bool
 	// What the store had under the id, for a batch that is no longer in memory.
 	held    pb.Holding
 	damaged bool
@@ -52,14 +54,23 @@ type retrieval struct {
 
 // Retrieve starts to rebuild a batch, once it is completed here or ordered. The driver bounds how
 // many retrievals run at once.
-func (m *Machine) Retrieve(batch pb.Batch) error {
+func (m *Machine) Retrieve(batch pb.Batch) error { return m.retrieve(batch, false) }
+
+// RetrieveOrdered is Retrieve for a batch that the caller knows to be ordered. It never ends with
+// ErrConflict: the batch replaces any other under its id, as the decision does where that is applied.
+func (m *Machine) RetrieveOrdered(batch pb.Batch) error { return m.retrieve(batch, true) }
+
+func (m *Machine) retrieve(batch pb.Batch, ordered bool) error {
 	if err := m.cfg.checkBatch(batch); err != nil {
 		return err
 	}
-	if m.retrieval(batch) == nil {
-		m.retrievals = append(m.retrievals, &retrieval{batch: batch})
-		m.startRetrievals()
+	r := m.retrieval(batch)
+	if r == nil {
+		r = &retrieval{batch: batch}
+		m.retrievals = append(m.retrievals, r)
 	}
+	r.ordered = r.ordered || ordered
+	m.startRetrievals()
 	return nil
 }
 
@@ -88,9 +99,12 @@ func (m *Machine) startRetrievals() {
 
 func (m *Machine) startRetrieval(r *retrieval) {
 	id := r.batch.ID
+	m.dropDecoy(r)
 	switch outcome, batch := m.Outcome(id); {
 	case outcome == Undecided:
 		return
+	case outcome != Forgotten && batch != r.batch && r.ordered:
+		return // The id is still open here, and its decision will replace the other root.
 	case outcome != Forgotten && batch != r.batch:
 		r.finish(nil, fmt.Errorf("batch %s: %w", id.Label(), ErrConflict))
 		return
@@ -126,8 +140,10 @@ func (m *Machine) retrievalLoaded(loaded loadResult) {
 		if in := m.instances[r.batch.ID]; in != nil {
 			r.held = in.issued // The store may have yet to delete a root that has lost.
 		}
+		m.dropDecoy(r)
 		r.add(loaded.pair[:]...)
 		m.fetch(r)
+		m.deliverRetrievals()
 	}
 }
 
@@ -155,6 +171,7 @@ func (m *Machine) retrievalDecoded(decoded decodeResult) {
 		return
 	}
 	m.cache.take(r.batch)
+	m.dropDecoy(r) // The sweep may have recalled it from a page that was read before it was deleted.
 	if decoded.encoding == nil {
 		r.finish(nil, fmt.Errorf("batch %s: %w", r.batch.ID.Label(), decoded.invalid))
 	} else {
@@ -175,6 +192,8 @@ func (m *Machine) storeLate(r *retrieval, encoding *codec.Encoding) {
 		in = m.recall(r.batch, r.held)
 	}
 	switch {
+	case in.refuses(r.batch):
+		return
 	case !in.holds(r.batch) || r.damaged:
 		kept, spare := m.copyPair(encoding)
 		m.write(in, Write{Batch: r.batch, Kept: kept, Spare: spare, Vouch: true})
@@ -188,14 +207,15 @@ func (m *Machine) storeLate(r *retrieval, encoding *codec.Encoding) {
 }
 
 func (r *retrieval) finish(payload []byte, err error) {
-	*r = retrieval{batch: r.batch, phase: storing, result: Retrieved{Batch: r.batch, Payload: payload, Err: err}}
+	result := Retrieved{Batch: r.batch, Payload: payload, Err: err}
+	*r = retrieval{batch: r.batch, phase: storing, ordered: r.ordered, result: result}
 }
 
 // deliverRetrievals hands over each result once the node's own pair is durable. Were it sooner, a
 // crash could leave a batch executed, and so never retrieved again, with the pair still missing.
 func (m *Machine) deliverRetrievals() {
 	m.retrievals = slices.DeleteFunc(m.retrievals, func(r *retrieval) bool {
-		if r.phase != storing {
+		if r.phase != storing || m.deletingDecoy(r) {
 			return false
 		}
 		if in := m.instances[r.batch.ID]; in != nil && in.holds(r.batch) && in.issued.Vouched &&

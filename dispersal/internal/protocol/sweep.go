@@ -43,8 +43,8 @@ func (m *Machine) tickSweep() {
 // scanTask reads a page of the store's spares.
 type scanTask struct {
 	from pb.BatchID
-	// next is the store's progress before the read. What lies behind it is ordered for good:
-	// the writes that deleted other roots and closed generations came first.
+	// next is the store's progress before the read. What lies behind it is ordered for good, since
+	// the writes that deleted other roots and closed generations came first, or else is a decoy.
 	next []pb.BatchID
 }
 
