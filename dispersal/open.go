@@ -83,7 +83,7 @@ func (n *Node) run() {
 	var parts sync.WaitGroup
 	spawn := func(work func(context.Context) error) { parts.Go(func() { n.stop(work(n.ctx)) }) }
 	spawn(n.serve)
-	spawn(func(ctx context.Context) error { return n.scrubber.Run(ctx, n.retrieve) })
+	spawn(func(ctx context.Context) error { return n.scrubber.Run(ctx, n.repair) })
 	if n.handover != nil {
 		spawn(n.handover.Run)
 	}

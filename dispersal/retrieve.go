@@ -5,11 +5,24 @@ import (
 	"errors"
 
 	"github.com/eavid/eavid/codec"
+	"github.com/eavid/eavid/dispersal/internal/engine"
 	"github.com/eavid/eavid/internal/pb"
 )
 
-// retrieve goes by the engine while that serves the batch's epoch, and else by requests.
+// retrieve is for a batch that the log orders, if there is a log. It then replaces any other under its id.
 func (n *Node) retrieve(ctx context.Context, batch pb.Batch) ([]byte, error) {
+	return n.retrieveBy(ctx, batch, (*engine.Engine).RetrieveOrdered)
+}
+
+// repair is for a batch that only the store names, and so may be a faulty author's decoy.
+func (n *Node) repair(ctx context.Context, batch pb.Batch) ([]byte, error) {
+	return n.retrieveBy(ctx, batch, (*engine.Engine).Retrieve)
+}
+
+// retrieveBy goes by the engine while that serves the batch's epoch, and else by requests.
+func (n *Node) retrieveBy(
+	ctx context.Context, batch pb.Batch, byEngine func(*engine.Engine, context.Context, pb.Batch) ([]byte, error),
+) ([]byte, error) {
 	if n.cfg.Log == nil {
 		return n.role.Load().engine.Retrieve(ctx, batch)
 	}
@@ -20,7 +33,7 @@ func (n *Node) retrieve(ctx context.Context, batch pb.Batch) ([]byte, error) {
 	if r.epoch != batch.Epoch || r.engine == nil || n.cfg.Archive && n.handover.Archived(batch) {
 		return n.fetch(ctx, batch)
 	}
-	payload, err := r.engine.Retrieve(ctx, batch)
+	payload, err := byEngine(r.engine, ctx, batch)
 	switch {
 	case errors.Is(err, errEpochOver):
 		if _, err := n.awaitRole(ctx, batch.Epoch+1); err != nil {
