@@ -62,7 +62,7 @@ func (c *Chain) CheckIdentity(member int, identity *pb.Identity) error {
 		return fmt.Errorf("a first sequence number of %d, limit %d", identity.FirstSequence, int64(math.MaxInt64))
 	}
 	if len(identity.NodeKey) != ed25519.PublicKeySize ||
-		!ed25519.Verify(identity.NodeKey, nodeKeyClaim(c.state.Info.ChainID, c.roster.addresses[member]), identity.NodeKeyProof) {
+		!c.roster.verifier.NodeKey(identity.NodeKey, nodeKeyClaim(c.state.Info.ChainID, c.roster.addresses[member]), identity.NodeKeyProof) {
 		return errors.New("the node key has not agreed to stand for this validator")
 	}
 	return nil
@@ -117,7 +117,7 @@ func SignBytes(chainID string, height int64, round int32, extension []byte) []by
 
 // CheckSignature checks a member's signature of an extension.
 func (c *Chain) CheckSignature(member int, height int64, round int32, extension, signature []byte) error {
-	if !c.roster.keys[member].VerifySignature(SignBytes(c.state.Info.ChainID, height, round, extension), signature) {
+	if !c.roster.verifier.Member(c.roster.keys[member], SignBytes(c.state.Info.ChainID, height, round, extension), signature) {
 		return fmt.Errorf("the signature is not one for height %d, round %d", height, round)
 	}
 	return nil

@@ -2,6 +2,7 @@ package chainstate
 
 import (
 	"bytes"
+	"crypto/ed25519"
 	"fmt"
 	"slices"
 
@@ -17,11 +18,22 @@ type Roster struct {
 	committee *codec.Committee
 	keys      []crypto.PubKey
 	addresses []crypto.Address // Rising.
+	verifier  Verifier
 }
+
+// Verifier checks the signatures of the members and of their node keys.
+type Verifier struct {
+	Member  func(key crypto.PubKey, message, signature []byte) bool
+	NodeKey func(key ed25519.PublicKey, message, signature []byte) bool
+}
+
+// SetVerifier is for a simulation, which would spend a third of its time on real signatures. Call it
+// before the roster is shared.
+func (r *Roster) SetVerifier(v Verifier) { r.verifier = v }
 
 // NewRoster takes members by rising address.
 func NewRoster(mode pb.Mode, members []pb.Committee_Member) (*Roster, error) {
-	r := &Roster{}
+	r := &Roster{verifier: Verifier{Member: crypto.PubKey.VerifySignature, NodeKey: ed25519.Verify}}
 	var stakes []int64
 	for i, member := range members {
 		key, err := cryptoenc.PubKeyFromProto(member.PubKey)
