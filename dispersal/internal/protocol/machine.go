@@ -226,6 +226,9 @@ func (m *Machine) Misbehaved(peer int) {
 func (m *Machine) Output() Output {
 	for i := range m.peers {
 		p := &m.peers[i]
+		if len(p.dones)+len(p.askDones)+len(p.askEchos) == 0 {
+			continue
+		}
 		for dones := range slices.Chunk(p.dones, maxListEntries) {
 			m.send(i, &pb.Dones{Dones: dones})
 		}
@@ -269,11 +272,13 @@ type Usage struct {
 // Usage counts it.
 func (m *Machine) Usage() Usage {
 	u := Usage{Unordered: len(m.open), Lingering: len(m.lingering), CacheBytes: m.cache.bytes}
-	for _, in := range slices.Concat(m.open, m.lingering) {
-		u.Tallies += len(in.tallies)
-		for i := 0; in.echo != nil && i < len(in.echo.roots); i++ {
-			root := in.echo.roots[i]
-			u.EchoBytes += int64(root.fragments) * int64(root.batch.FragmentSize)
+	for _, list := range [...][]*instance{m.open, m.lingering} {
+		for _, in := range list {
+			u.Tallies += len(in.tallies)
+			for i := 0; in.echo != nil && i < len(in.echo.roots); i++ {
+				root := in.echo.roots[i]
+				u.EchoBytes += int64(root.fragments) * int64(root.batch.FragmentSize)
+			}
 		}
 	}
 	return u

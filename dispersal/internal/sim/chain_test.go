@@ -75,6 +75,7 @@ func newChain(w *world, keys []ed25519.PrivKey) *chain {
 	}
 	tip, err := chainstate.New(genesis)
 	w.must(err)
+	tip.Roster().SetVerifier(verifier)
 	return &chain{w: w, tip: blockstest.Rules{Chain: tip}}
 }
 
@@ -164,9 +165,7 @@ func (c *chain) hasNews(n *node) bool {
 }
 
 func (c *chain) sign(n *node, extension []byte) []byte {
-	signature, err := n.key.Sign(chainstate.SignBytes(chainID, c.tip.Height(), 0, extension))
-	c.w.must(err)
-	return signature
+	return signature(n.key[stded25519.SeedSize:], chainstate.SignBytes(chainID, c.tip.Height(), 0, extension))
 }
 
 func (c *chain) decide(proposer int, txs [][]byte) {

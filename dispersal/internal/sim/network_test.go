@@ -31,8 +31,11 @@ func (w *world) transmit(from, to int, msg pb.Message, extra time.Duration, expe
 	if from == to || w.intercept != nil && w.intercept(from, to, msg) {
 		return
 	}
-	frame := protocol.Frame(msg)
-	w.require(expect != mustPass || len(frame) <= w.nodes[to].maxFrameBytes, "bounds", "a frame of %d bytes", len(frame))
+	p := w.packets.of(from, to, msg)
+	frame := p.frame
+	if expect == mustPass && len(frame) > w.nodes[to].maxFrameBytes {
+		w.violate("bounds", "a frame of %d bytes", len(frame))
+	}
 	w.nodes[from].sentBytes += len(frame)
 	copies := 1
 	if w.cut[from][to] || w.chance(w.weather.drop) {
@@ -41,17 +44,19 @@ func (w *world) transmit(from, to int, msg pb.Message, extra time.Duration, expe
 		copies = 2
 	}
 	for range copies {
-		w.after(extra+w.delay(), func() { w.deliver(from, to, frame, expect) })
+		w.after(extra+w.delay(), func() { w.deliver(from, to, p, expect) })
 	}
 }
 
-func (w *world) deliver(from, to int, frame []byte, expect expectation) {
+func (w *world) deliver(from, to int, p *packet, expect expectation) {
 	n := w.nodes[to]
 	if n.machine == nil || w.cut[from][to] {
 		return
 	}
-	_, _ = w.trace.Write(frame)
-	msg, err := protocol.Parse(n.cfg, from, frame)
+	if w.trace != nil {
+		_, _ = w.trace.Write(p.frame)
+	}
+	msg, err := p.parse(n.cfg, from)
 	w.require(err == nil || expect != mustPass, "no errors", "node %d refuses a frame of node %d: %v", to, from, err)
 	w.require(err != nil || expect != mustFail, "verification", "node %d accepts a bad frame of node %d", to, from)
 	n.step(func(m *protocol.Machine) {

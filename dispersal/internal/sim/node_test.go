@@ -2,7 +2,6 @@ package sim
 
 import (
 	"errors"
-	"time"
 
 	"github.com/cometbft/cometbft/crypto/ed25519"
 
@@ -83,23 +82,16 @@ func (n *node) crash() {
 	}
 }
 
-// later runs something after a delay, unless the node crashes first.
-func (n *node) later(d time.Duration, run func()) {
-	machine := n.machine
-	n.w.after(d, func() {
-		if n.machine == machine {
-			run()
-		}
-	})
-}
-
 // startClock makes the node tick, and take up whatever it has to do, until it crashes.
 func (n *node) startClock() {
-	n.later(protocol.TickInterval/2+n.w.upTo(protocol.TickInterval), func() {
+	var tick func()
+	next := func() { n.later(protocol.TickInterval/2+n.w.upTo(protocol.TickInterval), tick) }
+	tick = func() {
 		n.step((*protocol.Machine).Tick)
 		n.work()
-		n.startClock()
-	})
+		next()
+	}
+	next()
 }
 
 // step gives the machine an input, checks the result and carries it out.

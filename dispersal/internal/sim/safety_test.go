@@ -104,8 +104,9 @@ func (t *truth) checkSent(n *node, msg pb.Message) {
 				continue
 			}
 			held := n.disk.entries[done.Batch.ID].held
-			t.w.require(held.Batch == done.Batch && held.Kept && (done.Halves == 1 || held.Spare || held.Pruned),
-				"durability", "node %d sends %v, and its disk has %v", n.id, done, held)
+			if held.Batch != done.Batch || !held.Kept || done.Halves != 1 && !held.Spare && !held.Pruned {
+				t.w.violate("durability", "node %d sends %v, and its disk has %v", n.id, done, held)
+			}
 			t.w.require(t.w.sending != echo || t.contents[done.Batch].valid,
 				"binding", "node %d sends Done for a non-codeword", n.id)
 			t.checkOneRoot(claim{node: n.id, id: done.Batch.ID}, done.Batch, t.ordered[done.Batch.ID] == done.Batch)
@@ -118,7 +119,9 @@ func (t *truth) checkSent(n *node, msg pb.Message) {
 
 func (t *truth) checkOneRoot(c claim, batch pb.Batch, settled bool) {
 	first, ok := t.firstRoot[c]
-	t.w.require(!ok || first == batch || settled, "binding", "node %d backs two roots of %s", c.node, c.id.Label())
+	if ok && first != batch && !settled {
+		t.w.violate("binding", "node %d backs two roots of %s", c.node, c.id.Label())
+	}
 	if !ok {
 		t.firstRoot[c] = batch
 	} else if first != batch && !c.echo {
@@ -163,7 +166,9 @@ func (t *truth) checkOutcomes(n *node) {
 		}
 		got := outcome{kind, batch}
 		if first, ok := t.outcomes[id]; ok {
-			t.w.require(first == got, "binding", "%s ends as %v at node %d, and as %v elsewhere", id.Label(), got, n.id, first)
+			if first != got {
+				t.w.violate("binding", "%s ends as %v at node %d, and as %v elsewhere", id.Label(), got, n.id, first)
+			}
 			continue
 		}
 		t.outcomes[id] = got
@@ -187,8 +192,9 @@ func (t *truth) checkAvailable(id pb.BatchID) {
 	for _, n := range t.w.correct() {
 		fragments += n.disk.fragments(o.batch)
 	}
-	t.w.require(fragments >= t.w.committee.Code().K(), "availability",
-		"correct nodes hold %d fragments of the completed %s, and %d are needed", fragments, id.Label(), t.w.committee.Code().K())
+	if k := t.w.committee.Code().K(); fragments < k {
+		t.w.violate("availability", "correct nodes hold %d fragments of the completed %s, and %d are needed", fragments, id.Label(), k)
+	}
 }
 
 // checkDisk checks a node's disk after a sync.
@@ -229,9 +235,10 @@ func (t *truth) checkMemory(n *node) {
 	w, usage := t.w, n.machine.Usage()
 	size, code := len(w.nodes), w.committee.Code()
 	perLane := max(2*n.cfg.WindowBytes, int64(w.windowBatches)*w.largestBatch()) * int64(code.Fragments()) / int64(code.K())
-	w.require(usage.Unordered <= size*w.windowBatches && usage.CacheBytes <= w.cacheBytes &&
-		usage.Tallies <= (usage.Unordered+usage.Lingering)*(len(w.faulty)+maxRootsPerID) &&
-		usage.EchoBytes <= int64(size)*perLane, "bounds", "node %d holds %+v", n.id, usage)
+	if usage.Unordered > size*w.windowBatches || usage.CacheBytes > w.cacheBytes ||
+		usage.Tallies > (usage.Unordered+usage.Lingering)*(len(w.faulty)+maxRootsPerID) || usage.EchoBytes > int64(size)*perLane {
+		w.violate("bounds", "node %d holds %+v", n.id, usage)
+	}
 }
 
 // checkBlock checks the effect of a block that is valid, whoever has proposed it.

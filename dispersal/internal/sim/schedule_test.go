@@ -3,6 +3,7 @@ package sim
 import (
 	"flag"
 	"fmt"
+	"hash/fnv"
 	"maps"
 	"math/rand/v2"
 	"runtime"
@@ -192,6 +193,7 @@ func TestSchedules(t *testing.T) {
 func TestASeedReproducesItsRun(t *testing.T) {
 	trace := func(seed uint64) uint64 {
 		w := newWorld(seed, setupFor(seed))
+		w.trace = fnv.New64a()
 		require.Empty(t, attempt(w.schedule))
 		return w.trace.Sum64()
 	}

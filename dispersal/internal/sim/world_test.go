@@ -1,10 +1,8 @@
 package sim
 
 import (
-	"container/heap"
 	"fmt"
 	"hash"
-	"hash/fnv"
 	"math/rand/v2"
 	"time"
 
@@ -47,14 +45,14 @@ var calm = weather{usual: 5 * time.Millisecond, worst: 10 * time.Millisecond}
 // chance is rng.
 type world struct {
 	setup
-	rng       *rand.Rand
-	now       time.Duration
-	events    eventQueue
-	scheduled int
-	trace     hash.Hash64 // Of every frame delivered, to show that a seed reproduces a run.
+	rng    *rand.Rand
+	now    time.Duration
+	events eventQueue
+	trace  hash.Hash64 // If set, of every frame delivered, to show that a seed reproduces a run.
 
 	committee *codec.Committee
 	nodes     []*node
+	packets   packets
 	weather   weather
 	// cut[a][b] says that frames from a to b are lost.
 	cut [][]bool
@@ -71,15 +69,25 @@ type violation string
 
 func (w *world) require(ok bool, property, format string, args ...any) {
 	if !ok {
-		panic(violation(fmt.Sprintf("%s, at %s: %s", property, w.now, fmt.Sprintf(format, args...))))
+		w.violate(property, format, args...)
 	}
 }
 
-func (w *world) must(err error) { w.require(err == nil, "no errors", "%v", err) }
+// violate is for the checks that run so often that the arguments of require would cost time.
+func (w *world) violate(property, format string, args ...any) {
+	panic(violation(fmt.Sprintf("%s, at %s: %s", property, w.now, fmt.Sprintf(format, args...))))
+}
+
+func (w *world) must(err error) {
+	if err != nil {
+		w.violate("no errors", "%v", err)
+	}
+}
 
 func newWorld(seed uint64, s setup) *world {
 	w := &world{
-		setup: s, rng: rand.New(rand.NewPCG(seed, 1)), trace: fnv.New64a(), weather: calm, stats: map[string]int{},
+		setup: s, rng: rand.New(rand.NewPCG(seed, 1)), weather: calm, stats: map[string]int{},
+		packets: packets{known: map[route]map[string]*packet{}},
 	}
 	keys := validatorKeys(len(s.stakes))
 	w.chain = newChain(w, keys)
@@ -149,41 +157,6 @@ func (w *world) bytes(n int) []byte {
 }
 
 func pick[T any](w *world, list []T) T { return list[w.rng.IntN(len(list))] }
-
-type event struct {
-	at    time.Duration
-	order int
-	run   func()
-}
-
-type eventQueue []event
-
-func (q eventQueue) Len() int      { return len(q) }
-func (q eventQueue) Swap(i, j int) { q[i], q[j] = q[j], q[i] }
-func (q eventQueue) Less(i, j int) bool {
-	return q[i].at < q[j].at || q[i].at == q[j].at && q[i].order < q[j].order
-}
-func (q *eventQueue) Push(e any) { *q = append(*q, e.(event)) }
-func (q *eventQueue) Pop() any {
-	last := (*q)[len(*q)-1]
-	*q = (*q)[:len(*q)-1]
-	return last
-}
-
-func (w *world) after(d time.Duration, run func()) {
-	w.scheduled++
-	heap.Push(&w.events, event{at: w.now + d, order: w.scheduled, run: run})
-}
-
-func (w *world) runFor(d time.Duration) {
-	end := w.now + d
-	for len(w.events) > 0 && w.events[0].at <= end {
-		e := heap.Pop(&w.events).(event)
-		w.now = e.at
-		e.run()
-	}
-	w.now = end
-}
 
 // demand runs the world until unmet returns "", and fails if that takes too long.
 func (w *world) demand(property string, unmet func() string) {
