@@ -84,7 +84,7 @@ func (w *world) untidy() string {
 			}
 		}
 		for id, e := range n.disk.entries {
-			if winner, ordered := w.truth.ordered[id]; ordered && winner != e.held.Batch || w.truth.closed(id) {
+			if winner, ordered := w.truth.ordered[id]; ordered && winner != e.held.Batch || w.truth.closed(id) && !n.hasSkipped(id) {
 				return fmt.Sprintf("node %d keeps a root of %s that has lost", n.id, id.Label())
 			}
 			if e.held.Spare && len(w.faulty) == 0 {

@@ -41,6 +41,12 @@ func TestMutants(t *testing.T) {
 		{"pruning on N-1 Dones", "TestSchedules", "pruning safety", []mutate.Edit{
 			edit("done.go", "if all && in.holds(", "if t.one.count >= len(m.peers)-1 && in.holds("),
 		}},
+		{"a decoy that the sweep has recalled counts as ordered", "TestSchedules", "agreement", []mutate.Edit{
+			edit("retrieve.go", "return m.retrieve(batch, true)", "return m.retrieve(batch, false)"),
+		}},
+		{"a decoy that is only on disk stays", "TestSchedules", "tidiness after a state sync", []mutate.Edit{
+			edit("decoy.go", "in == nil && r.held.Kept &&", "false && r.held.Kept &&"),
+		}},
 		{"a Done before the sync", "TestSchedules", "durability", []mutate.Edit{
 			edit("write.go", "	in.pending++\n", "	in.pending++\n	in.durable = in.issued\n	m.broadcastDone(in)\n"),
 		}},

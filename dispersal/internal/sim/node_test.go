@@ -27,6 +27,8 @@ type node struct {
 	journal  []*codec.Encoding // By sequence number.
 	height   int               // How many blocks it has learned.
 	executed int               // How many of those it has executed.
+	// skipped is the first unordered id of each lane after the last blocks that it has skipped, if any.
+	skipped []pb.BatchID
 
 	volatile
 }
@@ -41,6 +43,7 @@ type volatile struct {
 	// retrieving is the batches that it waits for, for block number fetching if that is executed+1.
 	retrieving map[pb.Batch]bool
 	fetching   int
+	retrieved  map[pb.Batch]bool
 }
 
 func newNode(w *world, id int, key ed25519.PrivKey) *node {
@@ -57,7 +60,9 @@ func newNode(w *world, id int, key ed25519.PrivKey) *node {
 func (n *node) boot() {
 	machine, err := protocol.New(n.cfg, &n.disk)
 	n.w.must(err)
-	n.volatile = volatile{machine: machine, linked: make([]bool, len(n.w.nodes)), retrieving: map[pb.Batch]bool{}}
+	n.volatile = volatile{
+		machine: machine, linked: make([]bool, len(n.w.nodes)), retrieving: map[pb.Batch]bool{}, retrieved: map[pb.Batch]bool{},
+	}
 	n.step(func(m *protocol.Machine) {
 		for _, b := range n.w.chain.blocks[:n.height] {
 			n.w.must(m.Order(b.decision))
@@ -125,6 +130,7 @@ func (n *node) step(input func(*protocol.Machine)) {
 	}
 	for _, r := range out.Retrieved {
 		delete(n.retrieving, r.Batch)
+		n.retrieved[r.Batch] = true
 	}
 }
 
@@ -197,7 +203,11 @@ func (n *node) feed() {
 
 func (n *node) retrieve(batch pb.Batch) {
 	n.retrieving[batch] = true
-	n.step(func(m *protocol.Machine) { n.w.must(m.Retrieve(batch)) })
+	retrieve := (*protocol.Machine).Retrieve
+	if n.skipped != nil {
+		retrieve = (*protocol.Machine).RetrieveOrdered
+	}
+	n.step(func(m *protocol.Machine) { n.w.must(retrieve(m, batch)) })
 }
 
 // extension returns what the node, if correct, signs for the chain's last block.

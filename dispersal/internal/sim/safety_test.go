@@ -164,6 +164,9 @@ func (t *truth) checkOutcomes(n *node) {
 		if n.faults != nil || kind != protocol.Completed && kind != protocol.Aborted {
 			continue
 		}
+		if winner := t.ordered[id]; n.hasSkipped(id) && winner != batch && !n.retrieved[winner] {
+			continue // Its sweep has recalled a decoy, and nothing has told it better yet.
+		}
 		got := outcome{kind, batch}
 		if first, ok := t.outcomes[id]; ok {
 			if first != got {

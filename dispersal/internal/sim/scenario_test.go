@@ -66,11 +66,13 @@ func (w *world) givePair(batch pb.Batch, to ...int) {
 }
 
 // back makes a faulty sender echo a batch, in echo mode, and announce it.
-func (w *world) back(batch pb.Batch, to ...int) {
-	if kept, spare := w.pair(batch, sender); w.sending == echo {
-		w.tell(sender, &pb.Echo{Batch: batch, Kept: kept, Spare: spare}, to...)
+func (w *world) back(batch pb.Batch, to ...int) { w.backAs(sender, batch, to...) }
+
+func (w *world) backAs(from int, batch pb.Batch, to ...int) {
+	if kept, spare := w.pair(batch, from); w.sending == echo {
+		w.tell(from, &pb.Echo{Batch: batch, Kept: kept, Spare: spare}, to...)
 	}
-	w.tell(sender, &pb.Dones{Dones: []pb.Done{{Batch: batch, Halves: 2}}}, to...)
+	w.tell(from, &pb.Dones{Dones: []pb.Done{{Batch: batch, Halves: 2}}}, to...)
 }
 
 // holdFragments delays all that carries fragments to one node, until release is called.

@@ -134,6 +134,8 @@ func (w *world) schedule() {
 		pick(w, w.correct()).retrieve(batch)
 	}
 	w.demand("retrieval after pruning", w.unexecuted)
+
+	w.stateSync()
 }
 
 // attempt returns what has gone wrong in a run, or "".
@@ -183,7 +185,7 @@ func TestSchedules(t *testing.T) {
 		return
 	}
 	for _, name := range []string{
-		"aborts", "backlogged blocks", "crashes", "Dones for a replaced root", "floods", "invalid batches retrieved",
+		"aborts", "backlogged blocks", "crashes", "decoys skipped", "Dones for a replaced root", "floods", "invalid batches retrieved",
 		"new generations", "partitions", "prunes", "refused extensions", "refused frames", "refused proposals", "writes lost",
 	} {
 		assert.Positive(t, stats[name], "the schedules no longer reach: %s", name)
