@@ -15,9 +15,11 @@ import (
 const (
 	// connsPerKey is how many connections one client may have. It needs two.
 	connsPerKey = 4
-	// guestRequests bounds the requests of all guests that are being answered, and so their memory.
+	// guestRequests bounds the requests of all guests that are being answered, and so their memory. As
+	// many again are for sources that have no other, so that a few cannot hold all by reading slowly.
 	guestRequests = 8
-	// minRequestBytes is charged for each request of a guest, which bounds their number too.
+	// minRequestBytes is charged for each request of a guest, which bounds their number too. It is
+	// also the piece in which guests take turns at the allowance.
 	minRequestBytes = 8 << 10
 	// answerTimeout bounds a request from its turn until its reply is written.
 	answerTimeout = time.Minute
@@ -25,7 +27,7 @@ const (
 )
 
 // RequestConfig says how a node takes requests. A guest is a client whose key is no validator's. All guests
-// share one allowance, and each validator has its own, which is the pace of its connections.
+// share one allowance evenly, and each validator has its own, which is the pace of its connections.
 type RequestConfig struct {
 	// MaxBytes returns the bounds on the frames, which may rise.
 	MaxBytes    func() (request, reply int)
@@ -39,7 +41,8 @@ type RequestConfig struct {
 // clients is the connections on which a node takes requests.
 type clients struct {
 	guests    connSet
-	answering chan struct{}
+	answering turns
+	paying    turns // Whose piece waits for pace.
 	pace      *rate.Limiter
 
 	mu    sync.Mutex
@@ -53,7 +56,8 @@ type keyConns struct {
 
 func (c *clients) init(cfg *RequestConfig) {
 	if cfg != nil {
-		c.byKey, c.answering = map[string]*keyConns{}, make(chan struct{}, guestRequests)
+		c.byKey = map[string]*keyConns{}
+		c.answering.limit, c.answering.reserve, c.paying.limit = guestRequests, guestRequests, 1
 		c.pace = rate.NewLimiter(rate.Limit(cfg.GuestBytesPerSecond), cfg.burstBytes())
 	}
 }
@@ -62,6 +66,22 @@ func (c *clients) init(cfg *RequestConfig) {
 func (cfg *RequestConfig) burstBytes() int {
 	request, reply := cfg.MaxBytes()
 	return request + reply + minRequestBytes
+}
+
+// charge waits until the allowance covers some bytes. It takes them in pieces, so that a guest's part
+// does not depend on the size of what it asks for.
+func (c *clients) charge(ctx context.Context, guest party, bytes int) error {
+	for ; bytes > 0; bytes -= minRequestBytes {
+		release, err := c.paying.take(ctx, guest)
+		if err != nil {
+			return err
+		}
+		err = c.pace.WaitN(ctx, min(bytes, minRequestBytes))
+		if release(); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // count counts a connection against its key until the returned function is called.
@@ -124,18 +144,17 @@ func (g *Endpoint) answerOne(c *conn, frame []byte, guest bool) error {
 	defer cancel()
 	defer context.AfterFunc(ctx, c.close)()
 	if guest {
-		select {
-		case g.clients.answering <- struct{}{}:
-			defer func() { <-g.clients.answering }()
-		case <-ctx.Done():
-			return ctx.Err()
+		release, err := g.clients.answering.take(ctx, c.party())
+		if err != nil {
+			return err
 		}
+		defer release()
 	}
 	reply, err := g.cfg.Requests.Answer(ctx, &request)
 	if err == nil && guest {
 		g.clients.pace.SetBurst(g.cfg.Requests.burstBytes())
 		// Not the connection's context: a guest that hangs up must not get its allowance back.
-		err = g.clients.pace.WaitN(g.ctx, max(len(frame)+reply.Size(), minRequestBytes))
+		err = g.clients.charge(g.ctx, c.party(), max(len(frame)+reply.Size(), minRequestBytes))
 	}
 	if err != nil {
 		return err

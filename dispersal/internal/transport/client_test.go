@@ -25,6 +25,7 @@ const (
 // server answers a request with as many bytes as its EntriesFrom says.
 type server struct {
 	*node
+	listener posing
 	requests atomic.Int64
 	removed  atomic.Bool // The one validator has left.
 }
@@ -33,6 +34,7 @@ func serve(t *testing.T, guestConnections int, guestBytesPerSecond int64) *serve
 	s := &server{}
 	release := make(chan struct{})
 	s.node = start(t, 0, func(cfg *EndpointConfig) {
+		s.listener.Listener, cfg.Listener = cfg.Listener, &s.listener
 		cfg.Requests = &RequestConfig{
 			MaxBytes:         func() (int, int) { return maxRequestBytes, maxReplyBytes },
 			GuestConnections: guestConnections, GuestBytesPerSecond: guestBytesPerSecond,

@@ -70,29 +70,6 @@ func (g *Endpoint) Close() {
 // Bytes returns how much has crossed the sockets, TLS included.
 func (g *Endpoint) Bytes() (sent, received int64) { return g.sent.Load(), g.received.Load() }
 
-// connSet is a bounded set of connections. When it is full the oldest gives way, so strangers that only
-// hold connections open cannot lock others out.
-type connSet struct {
-	mu    sync.Mutex
-	conns []*conn
-}
-
-func (s *connSet) add(c *conn, limit int) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if len(s.conns) >= limit {
-		s.conns[0].close()
-		s.conns = slices.Delete(s.conns, 0, 1)
-	}
-	s.conns = append(s.conns, c)
-}
-
-func (s *connSet) remove(c *conn) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.conns = slices.DeleteFunc(s.conns, func(other *conn) bool { return other == c })
-}
-
 func (g *Endpoint) accept() {
 	for {
 		raw, err := g.cfg.Listener.Accept()

@@ -174,7 +174,7 @@ func TestIdleStrangersCannotLockMembersOut(t *testing.T) {
 	require.Equal(t, []bool{true}, recorded(b, &b.events), "nor can they push a link out")
 }
 
-func greeted(n *node) []*conn {
+func greeted(n *node) []member {
 	n.endpoint.greeting.mu.Lock()
 	defer n.endpoint.greeting.mu.Unlock()
 	return slices.Clone(n.endpoint.greeting.conns)
