@@ -14,10 +14,8 @@ import (
 	"golang.org/x/net/netutil"
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/metadata"
-	"google.golang.org/grpc/status"
 
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -44,6 +42,10 @@ type Pool interface {
 // Serve answers on a listener until ctx ends, and closes it. The pool's limit on a transaction may change,
 // up to largestTxBytes.
 func Serve(ctx context.Context, listener net.Listener, pool Pool, largestTxBytes int) error {
+	return serve(ctx, listener, &service{pool: pool, slots: &slots{now: time.Now}}, largestTxBytes)
+}
+
+func serve(ctx context.Context, listener net.Listener, s *service, largestTxBytes int) error {
 	server := grpc.NewServer(
 		grpc.ForceServerCodec(pb.GRPCCodec{}),
 		grpc.MaxRecvMsgSize(largestTxBytes+requestSlack),
@@ -52,7 +54,7 @@ func Serve(ctx context.Context, listener net.Listener, pool Pool, largestTxBytes
 		grpc.InitialConnWindowSize(windowBytes),
 		grpc.KeepaliveParams(keepalive.ServerParameters{MaxConnectionIdle: idleTimeout, Time: idleTimeout}),
 		grpc.WaitForHandlers(true))
-	pb.RegisterBulkServer(server, &service{pool: pool, streams: make(chan struct{}, maxStreams)})
+	pb.RegisterBulkServer(server, s)
 	defer server.Stop()
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(netutil.LimitListener(listener, maxConnections)) }()
@@ -65,8 +67,8 @@ func Serve(ctx context.Context, listener net.Listener, pool Pool, largestTxBytes
 }
 
 type service struct {
-	pool    Pool
-	streams chan struct{}
+	pool  Pool
+	slots *slots
 }
 
 // pending is a response that waits for the disk.
@@ -75,22 +77,33 @@ type pending struct {
 	durable  func(context.Context) error
 }
 
-// Submit admits the next request while earlier ones wait for their sync.
+// Submit serves a stream until it ends or loses its place.
 func (s *service) Submit(stream pb.Bulk_SubmitServer) error {
-	select {
-	case s.streams <- struct{}{}:
-		defer func() { <-s.streams }()
-	default:
-		return status.Errorf(codes.ResourceExhausted, "this node serves at most %d bulk streams", maxStreams)
+	place := s.slots.take()
+	if place == nil {
+		return errFull
 	}
+	defer place.release()
 	if err := stream.SendHeader(metadata.Pairs(pb.MaxTxBytesHeader, strconv.Itoa(s.pool.MaxTxBytes()))); err != nil {
 		return err
 	}
+	ended := make(chan error, 1)
+	go func() { ended <- s.run(stream, place) }()
+	select {
+	case err := <-ended:
+		return err
+	case <-place.replaced: // Only returning ends a Recv or a Send that waits for the client.
+		return errReplaced
+	}
+}
+
+// run admits the next request while earlier ones wait for their sync.
+func (s *service) run(stream pb.Bulk_SubmitServer, place *slot) error {
 	queue := make(chan *pending, responsesPending)
 	group, ctx := errgroup.WithContext(stream.Context())
-	group.Go(func() error { return respond(ctx, stream, queue) })
+	group.Go(func() error { return respond(ctx, stream, place, queue) })
 	// What was admitted before an error still gets its response.
-	err := s.admitAll(ctx, stream, queue)
+	err := s.admitAll(ctx, stream, place, queue)
 	close(queue)
 	if responseErr := group.Wait(); responseErr != nil {
 		return responseErr
@@ -98,7 +111,7 @@ func (s *service) Submit(stream pb.Bulk_SubmitServer) error {
 	return err
 }
 
-func (s *service) admitAll(ctx context.Context, stream pb.Bulk_SubmitServer, queue chan<- *pending) error {
+func (s *service) admitAll(ctx context.Context, stream pb.Bulk_SubmitServer, place *slot, queue chan<- *pending) error {
 	for {
 		request, err := stream.Recv()
 		if errors.Is(err, io.EOF) {
@@ -112,8 +125,14 @@ func (s *service) admitAll(ctx context.Context, stream pb.Bulk_SubmitServer, que
 		for i := range results {
 			p.response.Results[i] = &results[i]
 		}
-		if p.durable, err = s.pool.Admit(ctx, request.Txs, results); err != nil {
-			return status.Error(codes.Unavailable, err.Error())
+		if len(results) > 0 { // An empty request keeps no place.
+			err = place.work(func() (err error) {
+				p.durable, err = s.pool.Admit(ctx, request.Txs, results)
+				return err
+			})
+		}
+		if err != nil {
+			return err
 		}
 		select {
 		case queue <- p:
@@ -123,11 +142,11 @@ func (s *service) admitAll(ctx context.Context, stream pb.Bulk_SubmitServer, que
 	}
 }
 
-func respond(ctx context.Context, stream pb.Bulk_SubmitServer, queue <-chan *pending) error {
+func respond(ctx context.Context, stream pb.Bulk_SubmitServer, place *slot, queue <-chan *pending) error {
 	for p := range queue {
 		if p.durable != nil {
-			if err := p.durable(ctx); err != nil {
-				return status.Error(codes.Unavailable, err.Error())
+			if err := place.work(func() error { return p.durable(ctx) }); err != nil {
+				return err
 			}
 		}
 		if err := stream.Send(&p.response); err != nil {
