@@ -171,8 +171,8 @@ func (l *Ledger) Batch(ctx context.Context, root pb.Hash) (pb.Batch, int64, erro
 }
 
 func (l *Ledger) find(ctx context.Context, root pb.Hash, matches func(pb.Batch) bool) (batch pb.Batch, height int64, err error) {
-	prefix := rootKey(root)
-	err = l.db.Scan(prefix, prefix, func(key, _ []byte) (bool, error) {
+	// Not from the root's first key, which would step over a tombstone for each repeat that has expired.
+	err = l.db.Scan(rootKey(root), orderedKey(root, l.Base()), func(key, _ []byte) (bool, error) {
 		entry, err := l.Entry(ctx, int64(binary.BigEndian.Uint64(key[len(key)-8:])))
 		if errors.Is(err, ErrGone) { // Since the scan began.
 			return true, nil
