@@ -141,8 +141,13 @@ func (c *Conn) Query(ctx context.Context, r *abci.RequestQuery) (*abci.ResponseQ
 	return call(ctx, c, c.client.Query, r)
 }
 
-// CheckTx calls the app.
-func (c *Conn) CheckTx(ctx context.Context, r *abci.RequestCheckTx) (*abci.ResponseCheckTx, error) {
+// CheckTx calls the app. The bytes are anyone's, so a panic of an app in this process fails only the call.
+func (c *Conn) CheckTx(ctx context.Context, r *abci.RequestCheckTx) (_ *abci.ResponseCheckTx, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("the app's CheckTx has panicked: %v", cause)
+		}
+	}()
 	return call(ctx, c, c.client.CheckTx, r)
 }
 
