@@ -3,6 +3,7 @@ package sim
 import (
 	"flag"
 	"fmt"
+	"hash/fnv"
 	"maps"
 	"math/rand/v2"
 	"runtime"
@@ -133,6 +134,8 @@ func (w *world) schedule() {
 		pick(w, w.correct()).retrieve(batch)
 	}
 	w.demand("retrieval after pruning", w.unexecuted)
+
+	w.stateSync()
 }
 
 // attempt returns what has gone wrong in a run, or "".
@@ -182,7 +185,7 @@ func TestSchedules(t *testing.T) {
 		return
 	}
 	for _, name := range []string{
-		"aborts", "backlogged blocks", "crashes", "Dones for a replaced root", "floods", "invalid batches retrieved",
+		"aborts", "backlogged blocks", "crashes", "decoys skipped", "Dones for a replaced root", "floods", "invalid batches retrieved",
 		"new generations", "partitions", "prunes", "refused extensions", "refused frames", "refused proposals", "writes lost",
 	} {
 		assert.Positive(t, stats[name], "the schedules no longer reach: %s", name)
@@ -192,6 +195,7 @@ func TestSchedules(t *testing.T) {
 func TestASeedReproducesItsRun(t *testing.T) {
 	trace := func(seed uint64) uint64 {
 		w := newWorld(seed, setupFor(seed))
+		w.trace = fnv.New64a()
 		require.Empty(t, attempt(w.schedule))
 		return w.trace.Sum64()
 	}
