@@ -1,6 +1,7 @@
 package dispersal
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -8,7 +9,8 @@ import (
 	"github.com/eavid/eavid/internal/pb"
 )
 
-// retrieve goes by the engine while that serves the batch's epoch, and else by requests.
+// retrieve goes by the engine while that serves the batch's epoch, and else by requests. The engine
+// knows only the node's own pair, so it can neither use nor repair what the handover has stored.
 func (n *Node) retrieve(ctx context.Context, batch pb.Batch) ([]byte, error) {
 	if n.cfg.Log == nil {
 		return n.role.Load().engine.Retrieve(ctx, batch)
@@ -17,10 +19,12 @@ func (n *Node) retrieve(ctx context.Context, batch pb.Batch) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if r.epoch != batch.Epoch || r.engine == nil || n.cfg.Archive && n.handover.Archived(batch) {
+	if r.epoch != batch.Epoch || r.engine == nil || n.handover.Inherited(batch) {
 		return n.fetch(ctx, batch)
 	}
-	payload, err := r.engine.Retrieve(ctx, batch)
+	engineCtx, verdict := n.handover.SeekEvidence(ctx, batch)
+	payload, err := r.engine.Retrieve(engineCtx, batch)
+	err = cmp.Or(verdict(), err)
 	switch {
 	case errors.Is(err, errEpochOver):
 		if _, err := n.awaitRole(ctx, batch.Epoch+1); err != nil {

@@ -49,7 +49,7 @@ func Start(cfg Config) (*Engine, error) {
 	e := &Engine{
 		cfg:        cfg.Protocol,
 		store:      cfg.Store,
-		reader:     &served{Reader: cfg.Store, damaged: cfg.Damaged},
+		reader:     newServed(cfg),
 		machine:    machine,
 		changed:    cfg.Changed,
 		failed:     cfg.Failed,

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/eavid/eavid/codec"
 	"github.com/eavid/eavid/dispersal/internal/protocol"
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -22,6 +23,8 @@ const (
 type served struct {
 	protocol.Reader
 	damaged func(pb.Batch)
+	// inherited, if set, finds a half of the node's pair among what the handover has stored in its place.
+	inherited func(pb.Batch, protocol.Half) (*pb.Run, error)
 
 	mu     sync.Mutex
 	recent []recentHalf // Oldest first.
@@ -34,11 +37,26 @@ type recentHalf struct {
 	read  time.Time
 }
 
+func newServed(cfg Config) *served {
+	committee, self := cfg.Protocol.Committee, cfg.Protocol.Self
+	halves := [...]codec.Range{protocol.Kept: committee.Kept(self), protocol.Spare: committee.Spare(self)}
+	return &served{Reader: cfg.Store, damaged: cfg.Damaged, inherited: func(batch pb.Batch, half protocol.Half) (*pb.Run, error) {
+		run, err := cfg.Store.Inherited(batch, uint32(halves[half].Start))
+		if run == nil || len(run.Data) != halves[half].Count*int(batch.FragmentSize) {
+			return nil, err
+		}
+		return run, nil
+	}}
+}
+
 func (s *served) Half(batch pb.Batch, half protocol.Half) (*pb.Run, error) {
 	if run := s.recall(batch); run != nil && half == protocol.Kept {
 		return run, nil
 	}
 	run, err := s.Reader.Half(batch, half)
+	if run == nil && err == nil && s.inherited != nil {
+		run, err = s.inherited(batch, half)
+	}
 	if errors.Is(err, protocol.ErrDamaged) {
 		s.damaged(batch)
 	}

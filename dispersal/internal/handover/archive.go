@@ -27,12 +27,6 @@ func (h *Handover) duty(p *placement) []uint32 {
 	return owners
 }
 
-// Archived reports whether an archive has stored a batch.
-func (h *Handover) Archived(batch pb.Batch) bool {
-	entry, err := h.cfg.Store.Entry(batch)
-	return err == nil && len(entry.Inherited) > 0
-}
-
 // Keep stores what is an archive's duty of a payload that the engine has rebuilt.
 func (h *Handover) Keep(batch pb.Batch, payload []byte) error {
 	p, err := h.holders.of(batch.Epoch)

@@ -82,23 +82,8 @@ func (h *Handover) fetchFor(ctx context.Context, duty *placement, batch pb.Batch
 	}
 	g := &gathering{batch: batch, committee: duty.Committee}
 	g.add(own)
-	for pause, spares := firstRoundPause, false; g.missing() > 0; spares = true {
-		p, err := h.holders.of(batch.Epoch)
-		if err != nil {
-			return nil, err
-		}
-		sources := h.sources(p, batch)
-		expired := round(ctx, g, sources, spares)
-		unheard := slices.ContainsFunc(sources, func(src *source) bool { return src.archive && !src.answered })
-		switch {
-		case g.missing() <= 0 || !spares:
-			continue
-		case p.tip.Epoch.Committee.OverOneThird(expired) && !unheard:
-			return nil, fmt.Errorf("batch %s: %w", batch.ID.Label(), protocol.ErrExpired)
-		case !notify.Pause(ctx, pause):
-			return nil, fmt.Errorf("batch %s lacks %d fragments: %w", batch.ID.Label(), g.missing(), ctx.Err())
-		}
-		pause = min(2*pause, maxRoundPause)
+	if err := h.gather(ctx, g); err != nil {
+		return nil, err
 	}
 	encoding, invalid := g.committee.Code().Decode(batch.Commitment(), g.runs)
 	if err := h.inherit(duty, g, encoding, damage != nil); err != nil {
@@ -108,6 +93,30 @@ func (h *Handover) fetchFor(ctx context.Context, duty *placement, batch pb.Batch
 		return nil, fmt.Errorf("batch %s: %w", batch.ID.Label(), invalid)
 	}
 	return encoding.Payload(), nil
+}
+
+// gather asks in rounds until there are enough fragments.
+func (h *Handover) gather(ctx context.Context, g *gathering) error {
+	batch := g.batch
+	for pause, spares := firstRoundPause, false; g.missing() > 0; spares = true {
+		p, err := h.holders.of(batch.Epoch)
+		if err != nil {
+			return err
+		}
+		sources := h.sources(p, batch)
+		expired := round(ctx, g, sources, spares)
+		unheard := slices.ContainsFunc(sources, func(src *source) bool { return src.archive && !src.answered })
+		switch {
+		case g.missing() <= 0 || !spares:
+			continue
+		case p.tip.Epoch.Committee.OverOneThird(expired) && !unheard:
+			return fmt.Errorf("batch %s: %w", batch.ID.Label(), protocol.ErrExpired)
+		case !notify.Pause(ctx, pause):
+			return fmt.Errorf("batch %s lacks %d fragments: %w", batch.ID.Label(), g.missing(), ctx.Err())
+		}
+		pause = min(2*pause, maxRoundPause)
+	}
+	return nil
 }
 
 // source is a node to ask.
@@ -133,7 +142,7 @@ func (h *Handover) sources(p *placement, batch pb.Batch) []*source {
 	var sources []*source
 	seen := map[string]bool{"": true, string(h.cfg.Key): true}
 	add := func(m Member, stake int64, fragments int) {
-		if !seen[string(m.Peer.Key)] && len(seen) < len(held)+maxFormer {
+		if !seen[string(m.Peer.Key)] && len(sources) < len(held)+maxFormer {
 			seen[string(m.Peer.Key)] = true
 			sources = append(sources, &source{contact: h.contacts.of(m.Peer), stake: stake, fragments: fragments})
 		}

@@ -42,6 +42,7 @@ type Handover struct {
 	cfg      Config
 	holders  holderCache
 	contacts *Contacts
+	seeking  chan struct{} // Has room for one search for evidence.
 
 	doneIn atomic.Pointer[uint64] // The last epoch in which this node has stored all that is its duty.
 	poll   atomic.Pointer[poll]
@@ -49,7 +50,7 @@ type Handover struct {
 
 // New returns a handover that stores only what it fetches, until Run.
 func New(cfg Config) *Handover {
-	return &Handover{cfg: cfg, holders: holderCache{log: cfg.Log}, contacts: NewContacts(cfg.Endpoint)}
+	return &Handover{cfg: cfg, holders: holderCache{log: cfg.Log}, contacts: NewContacts(cfg.Endpoint), seeking: make(chan struct{}, 1)}
 }
 
 // Run works until ctx ends or the disk fails.

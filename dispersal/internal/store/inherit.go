@@ -40,7 +40,7 @@ func (s *Store) Runs(batch pb.Batch, spares bool) ([]pb.Run, error) {
 	}
 	add(s.Half(batch, protocol.Kept))
 	for _, inherited := range entry.Inherited {
-		add(s.inherited(batch, inherited.Start))
+		add(s.Inherited(batch, inherited.Start))
 	}
 	if spares {
 		add(s.Half(batch, protocol.Spare))
@@ -51,7 +51,8 @@ func (s *Store) Runs(batch pb.Batch, spares bool) ([]pb.Run, error) {
 	return runs, damage
 }
 
-func (s *Store) inherited(batch pb.Batch, start uint32) (*pb.Run, error) {
+// Inherited returns the run that Inherit has stored from an index, or nil.
+func (s *Store) Inherited(batch pb.Batch, start uint32) (*pb.Run, error) {
 	return s.read(batch, protocol.Kept, func(entry *pb.FragmentEntry) pb.Location {
 		for _, inherited := range entry.Inherited {
 			if inherited.Start == start {

@@ -1,0 +1,77 @@
+package dispersal
+
+import (
+	"io"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/eavid/eavid/codec"
+	"github.com/eavid/eavid/dispersal/internal/store"
+	"github.com/eavid/eavid/internal/dev/forge"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// plantInvalid orders an invalid batch, of which some members have their kept halves, and node 3 has
+// evidence made of the halves of some owners.
+func (n *network) plantInvalid(members, owners []int) Batch {
+	committee := n.Tip().Epoch.Committee
+	forged := forge.NonCodeword(committee.Code(), longPayload, 0)
+	batch := n.plant(forged.Commitment, forged.Run, members...)
+	var evidence []pb.Run
+	for _, owner := range owners {
+		evidence = append(evidence, *pb.NewRun(forged.Run(committee.Kept(owner))))
+	}
+	n.inStore(3, func(s *store.Store) error { return s.Inherit(batch.message(), evidence, true) })
+	return batch
+}
+
+func TestEvidenceIsServedWithinItsOwnEpoch(t *testing.T) {
+	n := newNetwork(t, 4, 1, 1, 1, 1)
+	batch := n.plantInvalid([]int{1}, []int{0, 1, 2})
+	n.start(0, 1, 3)
+	for _, i := range []int{3, 0, 1} {
+		_, err := n.nodes[i].Retrieve(n.ctx, batch)
+		require.ErrorIs(t, err, codec.ErrInvalid, "node %d", i)
+	}
+}
+
+// A node of the first release asks only over its links.
+func TestAHalfWithinEvidenceIsServedOverTheLinks(t *testing.T) {
+	n := newNetwork(t, 4, 1, 1, 1, 1)
+	batch := n.plantInvalid([]int{0, 1}, []int{0, 1, 3})
+	n.start(0, 1, 3)
+	_, err := n.nodes[0].engineOf(0).Retrieve(n.ctx, batch.message())
+	require.ErrorIs(t, err, codec.ErrInvalid)
+}
+
+// damage changes a byte in the first kept segment of a node that is down.
+func (n *network) damage(node int) {
+	fs := n.configs[node].disk.FS
+	names, err := fs.List("/fragments/kept")
+	require.NoError(n.t, err)
+	require.Len(n.t, names, 1)
+	path := "/fragments/kept/" + names[0]
+	file, err := fs.Open(path)
+	require.NoError(n.t, err)
+	data, err := io.ReadAll(file)
+	require.NoError(n.t, err)
+	require.NoError(n.t, file.Close())
+	data[len(data)-100] ^= 1
+	file, err = fs.Create(path)
+	require.NoError(n.t, err)
+	_, err = file.Write(data)
+	require.NoError(n.t, err)
+	require.NoError(n.t, file.Close())
+}
+
+func TestDamagedEvidenceIsRepairedWithinItsOwnEpoch(t *testing.T) {
+	n := newNetwork(t, 4, 1, 1, 1, 1)
+	batch := n.plantInvalid([]int{0, 1, 2}, []int{0, 1, 2})
+	n.damage(3)
+	n.start(0, 1, 2, 3)
+	n.await("the repair", func() bool { return n.nodes[3].Stats().Repaired > 0 })
+	runs, err := n.nodes[3].Fragments(batch)
+	require.NoError(t, err)
+	require.Len(t, runs, 3)
+}
