@@ -2,13 +2,14 @@ package handover
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"errors"
 	"flag"
 	"log/slog"
 	"net"
-	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -96,7 +97,7 @@ func inTime(t *testing.T) context.Context {
 	return ctx
 }
 
-// network is a log with members of equal stake, known by name. All its nodes share it.
+// network is a log whose members are known by name, and have a stake of 1 or as in "a:10". All its nodes share it.
 type network struct {
 	t         *testing.T
 	names     []string // By member.
@@ -119,8 +120,15 @@ func newNetwork(t *testing.T, names string) *network {
 func (n *network) elect(names string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.names = strings.Fields(names)
-	committee, err := codec.NewCommittee(slices.Repeat([]int64{1}, len(n.names)))
+	n.names = nil
+	var stakes []int64
+	for _, field := range strings.Fields(names) {
+		name, stake, _ := strings.Cut(field, ":")
+		parsed, err := strconv.ParseInt(cmp.Or(stake, "1"), 10, 64)
+		require.NoError(n.t, err)
+		n.names, stakes = append(n.names, name), append(stakes, parsed)
+	}
+	committee, err := codec.NewCommittee(stakes)
 	require.NoError(n.t, err)
 	next := &Epoch{Number: uint64(len(n.epochs)), First: uint64(len(n.decisions) + 1), Committee: committee}
 	for _, name := range n.names {

@@ -1,0 +1,129 @@
+package handover
+
+import (
+	"context"
+	"fmt"
+	"sync/atomic"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/eavid/eavid/dispersal/internal/protocol"
+	"github.com/eavid/eavid/dispersal/internal/transport"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// givesUp has a node answer with nothing, and returns a context that ends in the fourth round.
+func (n *network) givesUp(name string) context.Context {
+	ctx, giveUp := context.WithCancel(inTime(n.t))
+	n.t.Cleanup(giveUp)
+	var rounds atomic.Int64
+	n.script(name, func(context.Context, *pb.Request) (*pb.Reply, error) {
+		if rounds.Add(1) == 4 {
+			giveUp()
+		}
+		return &pb.Reply{}, nil
+	})
+	return ctx
+}
+
+func TestTheEdgeOfPastRetentionIsAThirdOfTodaysStake(t *testing.T) {
+	for today, want := range map[string]error{"a:100 b:200": context.Canceled, "a:101 b:199": protocol.ErrExpired} {
+		n := newNetwork(t, "a:1000 b gone:1000")
+		b := n.order()
+		n.turn(today)
+		n.script("a", says(pb.Reply{Expired: true}))
+		n.script("gone", says(pb.Reply{Expired: true}))
+		_, err := n.open("full node").Fetch(n.givesUp("b"), b.Batch)
+		require.ErrorIs(t, err, want, today)
+	}
+}
+
+func TestPastRetentionWaitsForTheLastArchive(t *testing.T) {
+	for want, last := range map[error]answer{context.Canceled: hangsUp, protocol.ErrExpired: says(pb.Reply{})} {
+		n := newNetwork(t, "a b")
+		b, h := n.order(), n.open("full node")
+		n.script("a", says(pb.Reply{Expired: true}))
+		n.script("first", says(pb.Reply{}))
+		n.script("last", last)
+		h.cfg.Archives = []string{n.listener("first").Addr().String(), n.listener("last").Addr().String()}
+		_, err := h.Fetch(n.givesUp("b"), b.Batch)
+		require.ErrorIs(t, err, want)
+	}
+}
+
+func TestKFragmentsAreEnoughAndOneFewerIsNot(t *testing.T) {
+	n := newNetwork(t, "a b c d")
+	b, h := n.order(), n.open("full node")
+	n.holder("a", b, true)
+	n.holder("b", b, true)
+	late := n.open("c")
+	_, err := h.Fetch(n.givesUp("d"), b.Batch)
+	require.ErrorContains(t, err, "lacks 1 fragments")
+	require.NoError(t, late.cfg.Store.Inherit(b.Batch, b.kept("c"), false))
+	requireRetrieves(t, h, b)
+}
+
+func TestAnArchiveStoresExactlyKFragments(t *testing.T) {
+	n := newNetwork(t, "a b c d")
+	b := n.order()
+	for name, want := range map[string][]pb.Run{"d": b.kept("a", "b", "d"), "full node": b.kept("a", "b", "c")} {
+		h := n.open(name)
+		h.cfg.Archive = true
+		require.NoError(t, h.Keep(b.Batch, testPayload))
+		require.Equal(t, want, stored(t, h, b))
+	}
+}
+
+func TestAHalfMovesAtADifferenceOfTwoAndNotOfOne(t *testing.T) {
+	n := newNetwork(t, "a b")
+	epoch := n.Tip().Epoch
+	require.Equal(t, []int{0, 0, 1}, reassign([]int{0, 0, 1}, epoch, epoch))
+	require.Equal(t, []int{1, 0, 0, 1}, reassign([]int{0, 0, 0, 1}, epoch, epoch))
+}
+
+func TestAPollIsCompleteOnlyWithTheLastMember(t *testing.T) {
+	require.False(t, (&poll{epoch: 1, handedOver: []bool{true, true, true, false}}).complete(1))
+	all := &poll{epoch: 1, handedOver: []bool{true, true, true, true}}
+	require.True(t, all.complete(1))
+	require.False(t, all.complete(2))
+}
+
+func TestAHandoverIsCompleteOnlyWithTheFirstRetainedDecision(t *testing.T) {
+	n := newNetwork(t, "a")
+	n.decide()
+	h := n.open("a")
+	for lowest, want := range map[uint64]bool{1: true, 2: false} {
+		n.lowest = lowest
+		complete, err := h.takeOver(inTime(t), n.Tip(), nil)
+		require.NoError(t, err)
+		require.Equal(t, want, complete)
+	}
+}
+
+func TestEveryPositionIsTakenAtTheEdgeOfAStep(t *testing.T) {
+	n := newNetwork(t, "a b c d")
+	for len(n.decisions) < dutyPositions-1 {
+		n.decide()
+	}
+	last, first := n.order(), n.order()
+	for _, name := range []string{"a", "b", "c"} {
+		require.NoError(t, n.holder(name, last, true).cfg.Store.Inherit(first.Batch, first.kept(name), false))
+	}
+	h := n.open("d")
+	n.takeOver(h)
+	require.Equal(t, last.kept("d"), stored(t, h, last))
+	require.Equal(t, first.kept("d"), stored(t, h, first))
+}
+
+func TestOnlySoManyFormerValidatorsAreAsked(t *testing.T) {
+	n := newNetwork(t, "a")
+	b, h := n.order(), n.open("full node")
+	p, err := h.holders.of(0)
+	require.NoError(t, err)
+	p.former = [][]Member{nil}
+	for i := range maxFormer + 1 {
+		p.former[0] = append(p.former[0], Member{Peer: transport.Peer{Key: fmt.Append(nil, i)}})
+	}
+	require.Len(t, h.sources(p, b.Batch), 1+maxFormer)
+}
