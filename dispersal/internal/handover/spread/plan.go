@@ -1,0 +1,126 @@
+// Package spread works out which validators store which fragments of an earlier epoch's batches, so that
+// they survive the loss of any validators with under 1/3 of today's stake.
+//
+// An epoch's plan is at first the kept halves of its committee. Each later committee leaves the plan
+// alone if it is safe under that committee's stakes, and else repairs it. So it depends on that epoch
+// and the later ones alone, which every node that retains the epoch has. The package has no I/O.
+package spread
+
+import (
+	"cmp"
+	"encoding/binary"
+	"maps"
+	"slices"
+	"unique"
+
+	"github.com/eavid/eavid/codec"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// MaxFinerK is above the K of any finer code.
+const MaxFinerK = 8 * codec.MaxValidators
+
+// FinerCode returns the code that a payload is coded anew with, by its K.
+func FinerCode(k int) (*codec.Code, error) { return codec.NewCode(k, 2*k) }
+
+// validator is the same in every epoch. The zero value is nobody.
+type validator = unique.Handle[string]
+
+func named(id []byte) validator { return unique.Make(string(id)) }
+
+// Plan says who stores which fragments of each batch of an epoch. It may name validators that have
+// left, which count for nothing until they return. It is immutable.
+type Plan struct {
+	k, n  int
+	finer bool  // The code is FinerCode(k), and not the batches' own.
+	runs  []run // Rising and disjoint. Adjacent ones have different holders.
+}
+
+type run struct {
+	holder       validator
+	start, count int32
+}
+
+// newPlan takes the holder of each fragment of a code.
+func newPlan(k int, finer bool, holders []validator) *Plan {
+	var runs []run
+	for i, holder := range holders {
+		switch {
+		case holder == validator{}:
+		case i > 0 && holders[i-1] == holder:
+			runs[len(runs)-1].count++
+		default:
+			runs = append(runs, run{holder: holder, start: int32(i), count: 1})
+		}
+	}
+	return &Plan{k: k, n: len(holders), finer: finer, runs: slices.Clone(runs)}
+}
+
+// Finer returns the K of the finer code, or 0 if the batches keep their own.
+func (p *Plan) Finer() int {
+	if p.finer {
+		return p.k
+	}
+	return 0
+}
+
+// Counts returns how many fragments each of some validators stores.
+func (p *Plan) Counts(ids [][]byte) []int { return p.counts(newRoll(ids)) }
+
+func (p *Plan) counts(r roll) []int {
+	counts := make([]int, len(r.members))
+	for _, run := range p.runs {
+		if member, ok := r.index[run.holder]; ok {
+			counts[member] += int(run.count)
+		}
+	}
+	return counts
+}
+
+func (p *Plan) total() (fragments int) {
+	for _, run := range p.runs {
+		fragments += int(run.count)
+	}
+	return fragments
+}
+
+// Share returns what one validator stores.
+func (p *Plan) Share(id []byte) Share { return p.shares()[named(id)] }
+
+func (p *Plan) shares() map[validator]Share {
+	shares, counts := map[validator]Share{}, map[validator]int{}
+	for _, run := range p.runs {
+		r := codec.Range{Start: int(run.start), Count: int(run.count)}
+		shares[run.holder] = Share{Finer: p.Finer(), Ranges: append(shares[run.holder].Ranges, r), Witness: !p.finer}
+		counts[run.holder] += int(run.count)
+	}
+	if !p.finer {
+		return shares
+	}
+	// A safe plan never loses more than total-K fragments, and so never all who hold more than that.
+	largest := slices.SortedFunc(maps.Keys(shares), func(a, b validator) int {
+		return cmp.Or(cmp.Compare(counts[b], counts[a]), cmp.Compare(a.Value(), b.Value()))
+	})
+	for losable := p.total() - p.k; losable >= 0; largest = largest[1:] {
+		share := shares[largest[0]]
+		share.Witness = true
+		shares[largest[0]], losable = share, losable-counts[largest[0]]
+	}
+	return shares
+}
+
+// digest is the same for equal plans.
+func (p *Plan) digest() pb.Hash {
+	var data []byte
+	add := func(numbers ...int) {
+		for _, n := range numbers {
+			data = binary.AppendUvarint(data, uint64(n))
+		}
+	}
+	add(p.k, p.n, p.Finer())
+	for _, run := range p.runs {
+		add(int(run.start), int(run.count), len(run.holder.Value()))
+		data = append(data, run.holder.Value()...)
+	}
+	return pb.Sum("eavid plan", data)
+}
