@@ -33,7 +33,7 @@ func (l *dispersalLog) Tip() dispersal.Tip {
 		state := chain.State()
 		last = &chainTip{chain: chain, Tip: dispersal.Tip{
 			Position: uint64(chain.Height()), Retained: uint64(chain.RetainedHeight()),
-			Epoch: epochOf(chain.Roster(), chain.EpochRecord()),
+			Epoch: epochOf(chain.Roster(), chain.EpochRecord(), state.Params),
 			Limits: dispersal.Limits{
 				MaxPayloadBytes: int(chain.LargestBatchBytes()),
 				WindowBatches:   int(state.Params.LaneWindowBatches), WindowBytes: state.Params.LaneWindowBytes,
@@ -62,7 +62,7 @@ func (l *dispersalLog) Epoch(number uint64) (*dispersal.Epoch, error) {
 	if err != nil {
 		return nil, expired(err)
 	}
-	return epochOf(epoch.Roster, epoch.Record), nil
+	return epochOf(epoch.Roster, epoch.Record, epoch.Params), nil
 }
 
 func (l *dispersalLog) AwaitExecuted(ctx context.Context, position uint64) error {
@@ -76,14 +76,14 @@ func expired(err error) error {
 	return err
 }
 
-func epochOf(roster *chainstate.Roster, record pb.Epoch) *dispersal.Epoch {
+func epochOf(roster *chainstate.Roster, record pb.Epoch, params pb.Params) *dispersal.Epoch {
 	members := make([]dispersal.Member, len(record.Lanes))
 	for i, lane := range record.Lanes {
 		members[i] = dispersal.Member{ID: roster.Address(i), Peer: chainstate.PeerOf(lane)}
 	}
 	return &dispersal.Epoch{
 		Number: record.Committee.Epoch, First: uint64(record.Committee.FirstHeight), Last: uint64(record.LastHeight),
-		Committee: roster.Committee(), Members: members,
+		Committee: roster.Committee(), Members: members, HandoverByNumber: !chainstate.FeaturesOf(params).HandoverByStake,
 	}
 }
 

@@ -66,6 +66,10 @@ type Epoch struct {
 	Committee   *codec.Committee
 	// Members is by index in the committee.
 	Members []Member
+	// HandoverByNumber is for networks that began with the first release. While the tip's epoch has it, the
+	// fragments of earlier epochs are spread by number and not by stake, so that a loss of under 1/3 of
+	// the stake may destroy batches. No epoch has it after one that has not.
+	HandoverByNumber bool
 }
 
 // Member is one of a committee.
@@ -87,7 +91,7 @@ func (e *Epoch) internal() *handover.Epoch {
 	for i, m := range e.Members {
 		members[i] = handover.Member{ID: m.ID, Peer: transport.Peer(m.Peer)}
 	}
-	return &handover.Epoch{Number: e.Number, First: e.First, Last: e.Last, Committee: e.Committee, Members: members}
+	return &handover.Epoch{Number: e.Number, First: e.First, Last: e.Last, Committee: e.Committee, Members: members, ByStake: !e.HandoverByNumber}
 }
 
 // handoverLog is a Log in the types of package handover.

@@ -120,14 +120,24 @@ func (n *Node) Next(member int) BatchID {
 	return n.cfg.Log.Tip().Next[member]
 }
 
-// Fragments returns the intact fragments that this node stores of a batch, if any.
+// Fragments returns the intact fragments that this node stores of a batch in the batch's own code, if any.
 func (n *Node) Fragments(b Batch) ([]codec.Run, error) {
-	stored, err := n.scrubber.Runs(b.message(), true)
+	pieces, err := n.scrubber.Pieces(b.message(), true)
+	stored, _ := store.Split(pieces)
 	var runs []codec.Run
 	for _, run := range stored {
 		runs = append(runs, run.Codec())
 	}
 	return runs, err
+}
+
+// Recoded reports whether a handover has coded a batch anew, for a committee that has outgrown its code.
+// [Node.Fragments] may then have none: retrieve the payload, and encode it with the code of its epoch.
+func (n *Node) Recoded(b Batch) (bool, error) {
+	if n.handover == nil {
+		return false, nil
+	}
+	return n.handover.Recoded(b.message())
 }
 
 // Retrieve rebuilds the payload of a batch, once it is completed here or ordered, and keeps trying

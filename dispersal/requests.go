@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/eavid/eavid/dispersal/internal/store"
 	"github.com/eavid/eavid/dispersal/internal/transport"
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -97,9 +98,11 @@ func (n *Node) answer(ctx context.Context, request *pb.Request) (reply *pb.Reply
 	reply = &pb.Reply{Status: n.handover.Status()}
 	switch fetch, forward := request.Fetch, request.Forward; {
 	case fetch != nil:
-		if reply.Runs, err = n.scrubber.Runs(fetch.Batch, fetch.Spares); err == nil && len(reply.Runs) == 0 {
+		var pieces []pb.Piece
+		if pieces, err = n.scrubber.Pieces(fetch.Batch, fetch.Spares); err == nil && len(pieces) == 0 {
 			reply.Expired, err = n.store.Expired(fetch.Batch.ID)
 		}
+		reply.Runs, reply.Recoded = store.Split(pieces)
 	case forward != nil && n.cfg.OnForward != nil:
 		status := Status{Epoch: forward.Epoch, Executed: uint64(max(forward.ExecutedHeight, 0))}
 		reply.Taken, err = n.cfg.OnForward(ctx, Forwarded{Status: status, Payload: forward.Payload})

@@ -32,12 +32,15 @@ type Features struct {
 	// AnyCommittee keeps the checks of the parameters from depending on the validators, so that
 	// neither can change in a way that rules out a change of the other which is under way.
 	AnyCommittee bool
+
+	// HandoverByStake spreads the fragments of earlier committees by stake, and not by number.
+	HandoverByStake bool
 }
 
 // FeaturesOf returns those of the version that some parameters name.
 func FeaturesOf(p pb.Params) Features {
 	v2 := p.Version() >= 2
-	return Features{Votes: v2, AnyCommittee: v2}
+	return Features{Votes: v2, AnyCommittee: v2, HandoverByStake: v2}
 }
 
 // Version returns the chain's protocol version.

@@ -155,6 +155,10 @@ var xxx_messageInfo_FragmentEntry proto.InternalMessageInfo
 type FragmentEntry_Inherited struct {
 	Start uint32   `protobuf:"varint,1,opt,name=start,proto3" json:"start,omitempty"`
 	At    Location `protobuf:"bytes,2,opt,name=at,proto3" json:"at"`
+	// From format 2: how many fragments, or 0 for a whole half and for evidence.
+	Count uint32 `protobuf:"varint,3,opt,name=count,proto3" json:"count,omitempty"`
+	// From format 2: the K of the finer code that they are in, or 0 for the batch's own.
+	Finer uint32 `protobuf:"varint,4,opt,name=finer,proto3" json:"finer,omitempty"`
 }
 
 func (m *FragmentEntry_Inherited) Reset()         { *m = FragmentEntry_Inherited{} }
@@ -236,6 +240,8 @@ var xxx_messageInfo_Progress proto.InternalMessageInfo
 type StoredRun struct {
 	Batch Batch `protobuf:"bytes,1,opt,name=batch,proto3" json:"batch"`
 	Run   Run   `protobuf:"bytes,2,opt,name=run,proto3" json:"run"`
+	// From format 2, as in Piece.
+	Recoding *Recoding `protobuf:"bytes,3,opt,name=recoding,proto3" json:"recoding,omitempty"`
 }
 
 func (m *StoredRun) Reset()         { *m = StoredRun{} }
@@ -271,19 +277,182 @@ func (m *StoredRun) XXX_DiscardUnknown() {
 
 var xxx_messageInfo_StoredRun proto.InternalMessageInfo
 
+// Recoding names a batch's payload in a finer code, of which any k of 2k fragments rebuild it.
+type Recoding struct {
+	K            uint32 `protobuf:"varint,1,opt,name=k,proto3" json:"k,omitempty"`
+	Root         Hash   `protobuf:"bytes,2,opt,name=root,proto3,customtype=Hash" json:"root"`
+	FragmentSize uint32 `protobuf:"varint,3,opt,name=fragment_size,json=fragmentSize,proto3" json:"fragment_size,omitempty"`
+}
+
+func (m *Recoding) Reset()         { *m = Recoding{} }
+func (m *Recoding) String() string { return proto.CompactTextString(m) }
+func (*Recoding) ProtoMessage()    {}
+func (*Recoding) Descriptor() ([]byte, []int) {
+	return fileDescriptor_56b78d52485b8825, []int{5}
+}
+func (m *Recoding) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Recoding) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Recoding.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Recoding) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Recoding.Merge(m, src)
+}
+func (m *Recoding) XXX_Size() int {
+	return m.Size()
+}
+func (m *Recoding) XXX_DiscardUnknown() {
+	xxx_messageInfo_Recoding.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Recoding proto.InternalMessageInfo
+
+// Piece is fragments of a batch: in its own code, unless it has a recoding.
+type Piece struct {
+	Recoding *Recoding `protobuf:"bytes,1,opt,name=recoding,proto3" json:"recoding,omitempty"`
+	Run      Run       `protobuf:"bytes,2,opt,name=run,proto3" json:"run"`
+}
+
+func (m *Piece) Reset()         { *m = Piece{} }
+func (m *Piece) String() string { return proto.CompactTextString(m) }
+func (*Piece) ProtoMessage()    {}
+func (*Piece) Descriptor() ([]byte, []int) {
+	return fileDescriptor_56b78d52485b8825, []int{6}
+}
+func (m *Piece) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Piece) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Piece.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Piece) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Piece.Merge(m, src)
+}
+func (m *Piece) XXX_Size() int {
+	return m.Size()
+}
+func (m *Piece) XXX_DiscardUnknown() {
+	xxx_messageInfo_Piece.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Piece proto.InternalMessageInfo
+
+// Share is the fragments that a node stores of each batch of an epoch.
+type Share struct {
+	// The K of the finer code that they are in, or 0 for the batches' own.
+	Finer  uint32        `protobuf:"varint,1,opt,name=finer,proto3" json:"finer,omitempty"`
+	Ranges []Share_Range `protobuf:"bytes,2,rep,name=ranges,proto3" json:"ranges"`
+	// Of an invalid batch it stores the evidence.
+	Witness bool `protobuf:"varint,3,opt,name=witness,proto3" json:"witness,omitempty"`
+}
+
+func (m *Share) Reset()         { *m = Share{} }
+func (m *Share) String() string { return proto.CompactTextString(m) }
+func (*Share) ProtoMessage()    {}
+func (*Share) Descriptor() ([]byte, []int) {
+	return fileDescriptor_56b78d52485b8825, []int{7}
+}
+func (m *Share) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Share) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Share.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Share) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Share.Merge(m, src)
+}
+func (m *Share) XXX_Size() int {
+	return m.Size()
+}
+func (m *Share) XXX_DiscardUnknown() {
+	xxx_messageInfo_Share.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Share proto.InternalMessageInfo
+
+type Share_Range struct {
+	Start uint32 `protobuf:"varint,1,opt,name=start,proto3" json:"start,omitempty"`
+	Count uint32 `protobuf:"varint,2,opt,name=count,proto3" json:"count,omitempty"`
+}
+
+func (m *Share_Range) Reset()         { *m = Share_Range{} }
+func (m *Share_Range) String() string { return proto.CompactTextString(m) }
+func (*Share_Range) ProtoMessage()    {}
+func (*Share_Range) Descriptor() ([]byte, []int) {
+	return fileDescriptor_56b78d52485b8825, []int{7, 0}
+}
+func (m *Share_Range) XXX_Unmarshal(b []byte) error {
+	return m.Unmarshal(b)
+}
+func (m *Share_Range) XXX_Marshal(b []byte, deterministic bool) ([]byte, error) {
+	if deterministic {
+		return xxx_messageInfo_Share_Range.Marshal(b, m, deterministic)
+	} else {
+		b = b[:cap(b)]
+		n, err := m.MarshalToSizedBuffer(b)
+		if err != nil {
+			return nil, err
+		}
+		return b[:n], nil
+	}
+}
+func (m *Share_Range) XXX_Merge(src proto.Message) {
+	xxx_messageInfo_Share_Range.Merge(m, src)
+}
+func (m *Share_Range) XXX_Size() int {
+	return m.Size()
+}
+func (m *Share_Range) XXX_DiscardUnknown() {
+	xxx_messageInfo_Share_Range.DiscardUnknown(m)
+}
+
+var xxx_messageInfo_Share_Range proto.InternalMessageInfo
+
 // Handover is how far a node has got with storing the fragments that are its duty in a past epoch.
 type Handover struct {
 	// The members of that epoch whose kept halves it stores, rising.
 	Owners []uint32 `protobuf:"varint,1,rep,packed,name=owners,proto3" json:"owners,omitempty"`
 	// It has them for all batches up to this height.
 	Height int64 `protobuf:"varint,2,opt,name=height,proto3" json:"height,omitempty"`
+	// From format 2, in place of the owners.
+	Share *Share `protobuf:"bytes,3,opt,name=share,proto3" json:"share,omitempty"`
+	// From format 2: it has deleted all else of those batches.
+	Trimmed bool `protobuf:"varint,4,opt,name=trimmed,proto3" json:"trimmed,omitempty"`
 }
 
 func (m *Handover) Reset()         { *m = Handover{} }
 func (m *Handover) String() string { return proto.CompactTextString(m) }
 func (*Handover) ProtoMessage()    {}
 func (*Handover) Descriptor() ([]byte, []int) {
-	return fileDescriptor_56b78d52485b8825, []int{5}
+	return fileDescriptor_56b78d52485b8825, []int{8}
 }
 func (m *Handover) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -321,7 +490,7 @@ func (m *Counter) Reset()         { *m = Counter{} }
 func (m *Counter) String() string { return proto.CompactTextString(m) }
 func (*Counter) ProtoMessage()    {}
 func (*Counter) Descriptor() ([]byte, []int) {
-	return fileDescriptor_56b78d52485b8825, []int{6}
+	return fileDescriptor_56b78d52485b8825, []int{9}
 }
 func (m *Counter) XXX_Unmarshal(b []byte) error {
 	return m.Unmarshal(b)
@@ -357,6 +526,10 @@ func init() {
 	proto.RegisterType((*FragmentEntry_Inherited)(nil), "eavid.v1.FragmentEntry.Inherited")
 	proto.RegisterType((*Progress)(nil), "eavid.v1.Progress")
 	proto.RegisterType((*StoredRun)(nil), "eavid.v1.StoredRun")
+	proto.RegisterType((*Recoding)(nil), "eavid.v1.Recoding")
+	proto.RegisterType((*Piece)(nil), "eavid.v1.Piece")
+	proto.RegisterType((*Share)(nil), "eavid.v1.Share")
+	proto.RegisterType((*Share_Range)(nil), "eavid.v1.Share.Range")
 	proto.RegisterType((*Handover)(nil), "eavid.v1.Handover")
 	proto.RegisterType((*Counter)(nil), "eavid.v1.Counter")
 }
@@ -364,41 +537,53 @@ func init() {
 func init() { proto.RegisterFile("eavid/v1/fragments.proto", fileDescriptor_56b78d52485b8825) }
 
 var fileDescriptor_56b78d52485b8825 = []byte{
-	// 538 bytes of a gzipped FileDescriptorProto
-	0x1f, 0x8b, 0x08, 0x00, 0x00, 0x00, 0x00, 0x00, 0x02, 0xff, 0x94, 0x53, 0xcf, 0x8b, 0xd3, 0x40,
-	0x14, 0x6e, 0x9a, 0xec, 0x36, 0x3b, 0xa5, 0x88, 0x43, 0x91, 0xd0, 0x43, 0xb6, 0x06, 0x84, 0xc2,
-	0x4a, 0x4a, 0xeb, 0xcd, 0x93, 0x54, 0x57, 0x76, 0xd1, 0x83, 0x8c, 0x9e, 0xbc, 0x48, 0x9a, 0xbc,
-	0x26, 0x83, 0xdd, 0x99, 0x30, 0x99, 0x44, 0xf7, 0xbf, 0x10, 0xff, 0xaa, 0x1e, 0x7b, 0xf4, 0x24,
-	0xda, 0xfe, 0x23, 0x32, 0x3f, 0xd2, 0xee, 0x5e, 0x14, 0x2f, 0x65, 0xbe, 0x37, 0xdf, 0x7b, 0xfd,
-	0xbe, 0x6f, 0x5e, 0x50, 0x00, 0x49, 0x43, 0xb3, 0x69, 0x33, 0x9b, 0xae, 0x44, 0x92, 0xdf, 0x00,
-	0x93, 0x55, 0x5c, 0x0a, 0x2e, 0x39, 0xf6, 0xf5, 0x4d, 0xdc, 0xcc, 0x46, 0xc3, 0x03, 0x67, 0x99,
-	0xc8, 0xb4, 0x30, 0xf7, 0xa3, 0x61, 0xce, 0x73, 0xae, 0x8f, 0x53, 0x75, 0x32, 0xd5, 0xe8, 0xbb,
-	0x83, 0x7a, 0x57, 0x7c, 0x9d, 0x51, 0x96, 0xe3, 0x0b, 0x74, 0xa2, 0x1b, 0x02, 0x67, 0xec, 0x4c,
-	0xfa, 0xf3, 0x07, 0x71, 0x3b, 0x31, 0x5e, 0xa8, 0xf2, 0xc2, 0xdb, 0xfc, 0x3c, 0xef, 0x10, 0xc3,
-	0xc1, 0x18, 0x79, 0x9f, 0xa1, 0x94, 0x41, 0x77, 0xec, 0x4c, 0x7c, 0xa2, 0xcf, 0x78, 0x88, 0x4e,
-	0xaa, 0x32, 0x11, 0x10, 0xb8, 0xba, 0x68, 0x00, 0x0e, 0x50, 0xaf, 0xe1, 0x75, 0x5a, 0x40, 0x16,
-	0x78, 0xba, 0xde, 0x42, 0xfc, 0x08, 0x9d, 0x96, 0xa2, 0x66, 0x90, 0x05, 0x27, 0xfa, 0xc2, 0xa2,
-	0xe8, 0x03, 0xf2, 0xdf, 0xf2, 0x34, 0x91, 0x94, 0x33, 0xd5, 0x5d, 0x81, 0x36, 0xaa, 0x65, 0x79,
-	0xa4, 0x85, 0xaa, 0x9b, 0xaf, 0x56, 0x15, 0x18, 0x0d, 0x2e, 0xb1, 0x48, 0xd5, 0xd7, 0xc0, 0x72,
-	0x59, 0x68, 0x19, 0x2e, 0xb1, 0x28, 0xda, 0x76, 0xd1, 0xe0, 0xb5, 0x0d, 0xed, 0x92, 0x49, 0x71,
-	0x8b, 0x67, 0xa8, 0x57, 0x18, 0xef, 0xd6, 0xf2, 0xc3, 0xa3, 0x65, 0x1b, 0x8a, 0x35, 0xdd, 0xf2,
-	0xf0, 0xd3, 0x3b, 0xb6, 0xfb, 0x73, 0x7c, 0xe4, 0xb7, 0x82, 0x6d, 0x83, 0x09, 0x24, 0xbe, 0x1b,
-	0xc8, 0xdf, 0xe8, 0x36, 0xaa, 0x4b, 0x74, 0x46, 0x59, 0x01, 0x82, 0x4a, 0x1d, 0x96, 0x3b, 0xe9,
-	0xcf, 0x1f, 0x1f, 0x7b, 0xee, 0x89, 0x8f, 0xaf, 0x5b, 0xa2, 0x1d, 0x71, 0xec, 0xc4, 0x23, 0xe4,
-	0x43, 0x43, 0x33, 0x60, 0x29, 0xd8, 0x64, 0x0f, 0x78, 0xf4, 0x06, 0x9d, 0x1d, 0x3a, 0xf5, 0x83,
-	0xc9, 0x44, 0x98, 0x68, 0x07, 0xc4, 0x00, 0x3c, 0x41, 0xdd, 0xe4, 0xdf, 0x0e, 0xbb, 0x89, 0x8c,
-	0x28, 0xf2, 0xdf, 0x09, 0x9e, 0x0b, 0xa8, 0x2a, 0xf5, 0xa7, 0x25, 0xaf, 0xa8, 0x62, 0xd8, 0x97,
-	0x3a, 0x60, 0x7c, 0x81, 0x3c, 0x06, 0x5f, 0xd5, 0x4c, 0xf7, 0x7e, 0xca, 0x7a, 0xb1, 0xae, 0x5f,
-	0xb5, 0xa1, 0x29, 0x92, 0x12, 0x05, 0x25, 0x4f, 0xcd, 0xf3, 0x79, 0xc4, 0x80, 0xe8, 0x13, 0x3a,
-	0x7b, 0x2f, 0xb9, 0x80, 0x8c, 0xd4, 0xec, 0xff, 0x36, 0xf5, 0x09, 0x72, 0x45, 0xcd, 0xac, 0x9f,
-	0xc1, 0x91, 0x4a, 0xea, 0xd6, 0x8a, 0xba, 0x8f, 0x9e, 0x23, 0xff, 0x2a, 0x61, 0x19, 0x6f, 0x40,
-	0xe8, 0xd5, 0xfa, 0xc2, 0x40, 0x54, 0x81, 0x33, 0x76, 0x27, 0x03, 0x62, 0x91, 0xaa, 0x17, 0x40,
-	0xf3, 0xe2, 0xb0, 0x72, 0x06, 0x45, 0xe7, 0xa8, 0xf7, 0x92, 0xd7, 0x4c, 0x82, 0x50, 0xea, 0x97,
-	0xb7, 0x12, 0x2a, 0x2d, 0xcd, 0x25, 0x06, 0x2c, 0x5e, 0x6c, 0x7e, 0x87, 0x9d, 0xcd, 0x2e, 0x74,
-	0xb6, 0xbb, 0xd0, 0xf9, 0xb5, 0x0b, 0x9d, 0x6f, 0xfb, 0xb0, 0xb3, 0xdd, 0x87, 0x9d, 0x1f, 0xfb,
-	0xb0, 0xf3, 0x31, 0xca, 0xa9, 0x2c, 0xea, 0x65, 0x9c, 0xf2, 0x9b, 0xa9, 0xf9, 0x76, 0xcd, 0x2f,
-	0x55, 0x13, 0x59, 0xb2, 0x9e, 0x96, 0xcb, 0xe5, 0xa9, 0xfe, 0x5e, 0x9f, 0xfd, 0x09, 0x00, 0x00,
-	0xff, 0xff, 0xc9, 0xc1, 0x51, 0x48, 0x01, 0x04, 0x00, 0x00,
+	// 729 bytes of a gzipped FileDescriptorProto
+	0x1f, 0x8b, 0x08, 0x00, 0x00, 0x00, 0x00, 0x00, 0x02, 0xff, 0x94, 0x54, 0xcd, 0x4e, 0xdb, 0x4a,
+	0x14, 0x8e, 0x63, 0x87, 0x98, 0x21, 0x11, 0xba, 0x23, 0xee, 0x95, 0x95, 0x45, 0xc8, 0x75, 0x85,
+	0x14, 0x89, 0xca, 0x11, 0xf0, 0x02, 0x55, 0x5a, 0x2a, 0x90, 0xba, 0x40, 0x43, 0x57, 0x5d, 0x14,
+	0x39, 0xce, 0x89, 0x3d, 0x82, 0xcc, 0x44, 0xe3, 0x49, 0x28, 0xf4, 0x21, 0x5a, 0xf5, 0x0d, 0xfa,
+	0x36, 0x2c, 0x59, 0x56, 0x5d, 0xa0, 0x16, 0x5e, 0xa3, 0x8b, 0x6a, 0x7e, 0x6c, 0x87, 0x56, 0x2d,
+	0xed, 0xc6, 0xf2, 0x77, 0xfe, 0xfc, 0x9d, 0xef, 0x1c, 0x1f, 0x14, 0x40, 0xbc, 0xa0, 0xe3, 0xc1,
+	0x62, 0x67, 0x30, 0x11, 0x71, 0x3a, 0x05, 0x26, 0xf3, 0x68, 0x26, 0xb8, 0xe4, 0xd8, 0xd7, 0x9e,
+	0x68, 0xb1, 0xd3, 0xd9, 0x28, 0x63, 0x46, 0xb1, 0x4c, 0x32, 0xe3, 0xef, 0x6c, 0xa4, 0x3c, 0xe5,
+	0xfa, 0x75, 0xa0, 0xde, 0x8c, 0x35, 0xfc, 0xe0, 0xa0, 0xe6, 0x01, 0x3f, 0x1b, 0x53, 0x96, 0xe2,
+	0x6d, 0xd4, 0xd0, 0x09, 0x81, 0xd3, 0x73, 0xfa, 0x6b, 0xbb, 0xeb, 0x51, 0x51, 0x31, 0x1a, 0x2a,
+	0xf3, 0xd0, 0xbb, 0xba, 0xd9, 0xac, 0x11, 0x13, 0x83, 0x31, 0xf2, 0x4e, 0x61, 0x26, 0x83, 0x7a,
+	0xcf, 0xe9, 0xfb, 0x44, 0xbf, 0xe3, 0x0d, 0xd4, 0xc8, 0x67, 0xb1, 0x80, 0xc0, 0xd5, 0x46, 0x03,
+	0x70, 0x80, 0x9a, 0x0b, 0x3e, 0x4f, 0x32, 0x18, 0x07, 0x9e, 0xb6, 0x17, 0x10, 0xff, 0x87, 0x56,
+	0x66, 0x62, 0xce, 0x60, 0x1c, 0x34, 0xb4, 0xc3, 0xa2, 0xf0, 0x25, 0xf2, 0x5f, 0xf0, 0x24, 0x96,
+	0x94, 0x33, 0x95, 0x9d, 0x83, 0x6e, 0x54, 0xd3, 0xf2, 0x48, 0x01, 0x55, 0x36, 0x9f, 0x4c, 0x72,
+	0x30, 0x1c, 0x5c, 0x62, 0x91, 0xb2, 0x9f, 0x01, 0x4b, 0x65, 0xa6, 0x69, 0xb8, 0xc4, 0xa2, 0xf0,
+	0x5b, 0x1d, 0xb5, 0x9f, 0x5b, 0xd1, 0xf6, 0x99, 0x14, 0x17, 0x78, 0x07, 0x35, 0x33, 0xd3, 0xbb,
+	0x6d, 0xf9, 0x9f, 0xaa, 0x65, 0x2b, 0x8a, 0x6d, 0xba, 0x88, 0xc3, 0x8f, 0x97, 0xda, 0x5e, 0xdb,
+	0xc5, 0x55, 0x7c, 0x41, 0xd8, 0x26, 0x18, 0x41, 0xa2, 0x65, 0x41, 0x7e, 0x17, 0x6e, 0xa5, 0xda,
+	0x47, 0xab, 0x94, 0x65, 0x20, 0xa8, 0xd4, 0x62, 0xb9, 0xfd, 0xb5, 0xdd, 0xff, 0xab, 0x9c, 0x7b,
+	0xe4, 0xa3, 0xc3, 0x22, 0xd0, 0x96, 0xa8, 0x32, 0x71, 0x07, 0xf9, 0xb0, 0xa0, 0x63, 0x60, 0x09,
+	0x58, 0x65, 0x4b, 0xdc, 0x39, 0x47, 0xab, 0x65, 0xa6, 0x1e, 0x98, 0x8c, 0x85, 0x91, 0xb6, 0x4d,
+	0x0c, 0xc0, 0x7d, 0x54, 0x8f, 0x1f, 0xee, 0xb0, 0x1e, 0xeb, 0x81, 0x27, 0x7c, 0xce, 0xa4, 0xee,
+	0xaf, 0x4d, 0x0c, 0x50, 0xd6, 0x09, 0x65, 0x20, 0xf4, 0xb8, 0xdb, 0xc4, 0x80, 0x90, 0x22, 0xff,
+	0x48, 0xf0, 0x54, 0x40, 0x9e, 0x2b, 0x82, 0x33, 0x9e, 0x53, 0x55, 0xcd, 0x4e, 0xb5, 0xc4, 0x78,
+	0x1b, 0x79, 0x0c, 0xde, 0xa8, 0xef, 0xbb, 0xf7, 0x27, 0xa2, 0x97, 0xf0, 0xf0, 0x59, 0x21, 0xb0,
+	0x0a, 0x52, 0x9f, 0x82, 0x19, 0x4f, 0xcc, 0xa8, 0x3d, 0x62, 0x40, 0xf8, 0xce, 0x41, 0xab, 0xc7,
+	0x92, 0x0b, 0x18, 0x93, 0x39, 0xfb, 0xbb, 0xb5, 0xde, 0x42, 0xae, 0x98, 0x33, 0xdb, 0x7c, 0xbb,
+	0x0a, 0x25, 0xf3, 0xa2, 0x6f, 0xe5, 0xc7, 0x11, 0xf2, 0x05, 0x24, 0x5c, 0xaf, 0xce, 0x4f, 0xb3,
+	0x25, 0xd6, 0x43, 0xca, 0x98, 0xf0, 0x04, 0xf9, 0x85, 0x15, 0xb7, 0x90, 0x73, 0x6a, 0x05, 0x77,
+	0x4e, 0x71, 0x0f, 0x79, 0x82, 0x73, 0x23, 0x77, 0x6b, 0xd8, 0x52, 0x9f, 0xf8, 0x7c, 0xb3, 0xe9,
+	0x1d, 0xc4, 0x79, 0x46, 0xb4, 0x07, 0x3f, 0x42, 0xed, 0xe2, 0x5f, 0x3f, 0xc9, 0xe9, 0x25, 0x58,
+	0xb1, 0x5b, 0x85, 0xf1, 0x98, 0x5e, 0x42, 0xf8, 0x1a, 0x35, 0x8e, 0x28, 0x24, 0x70, 0x8f, 0x99,
+	0xf3, 0x30, 0xb3, 0x3f, 0x6c, 0x38, 0xfc, 0xe8, 0xa0, 0xc6, 0x71, 0xa6, 0x76, 0xb4, 0x9c, 0xae,
+	0xb3, 0x34, 0x5d, 0xbc, 0x87, 0x56, 0x44, 0xcc, 0x52, 0xc8, 0xed, 0xdc, 0xfe, 0xad, 0x2a, 0xe9,
+	0xb4, 0x88, 0x28, 0xaf, 0xad, 0x68, 0x43, 0xd5, 0xbf, 0x7d, 0x4e, 0x25, 0x83, 0x3c, 0xb7, 0x17,
+	0xa3, 0x80, 0x9d, 0x3d, 0xd4, 0xd0, 0x09, 0xbf, 0xd8, 0xd0, 0x72, 0xef, 0xea, 0x4b, 0x7b, 0x17,
+	0xbe, 0x45, 0xfe, 0x41, 0xcc, 0xc6, 0x7c, 0x01, 0x42, 0x1f, 0x87, 0x73, 0x06, 0x22, 0x0f, 0x9c,
+	0x9e, 0xdb, 0x6f, 0x13, 0x8b, 0x94, 0x3d, 0x03, 0x9a, 0x66, 0xe5, 0xd1, 0x30, 0x08, 0x6f, 0xa1,
+	0x46, 0x9e, 0x55, 0x7f, 0xea, 0xfa, 0x0f, 0xf4, 0x89, 0xf1, 0x2a, 0xc6, 0x52, 0xd0, 0xe9, 0xb4,
+	0xba, 0x65, 0x16, 0x86, 0x9b, 0xa8, 0xf9, 0x54, 0xb1, 0x00, 0xa1, 0xd8, 0x8d, 0x2e, 0x24, 0xe4,
+	0x9a, 0xb3, 0x4b, 0x0c, 0x18, 0x3e, 0xb9, 0xfa, 0xda, 0xad, 0x5d, 0xdd, 0x76, 0x9d, 0xeb, 0xdb,
+	0xae, 0xf3, 0xe5, 0xb6, 0xeb, 0xbc, 0xbf, 0xeb, 0xd6, 0xae, 0xef, 0xba, 0xb5, 0x4f, 0x77, 0xdd,
+	0xda, 0xab, 0x30, 0xa5, 0x32, 0x9b, 0x8f, 0xa2, 0x84, 0x4f, 0x07, 0xe6, 0x7c, 0x9b, 0x27, 0x55,
+	0x15, 0x59, 0x7c, 0x36, 0x98, 0x8d, 0x46, 0x2b, 0xfa, 0x64, 0xef, 0x7d, 0x0f, 0x00, 0x00, 0xff,
+	0xff, 0xaf, 0xcb, 0xce, 0xc0, 0x04, 0x06, 0x00, 0x00,
 }
 
 func (m *Holding) Marshal() (dAtA []byte, err error) {
@@ -609,6 +794,16 @@ func (m *FragmentEntry_Inherited) MarshalToSizedBuffer(dAtA []byte) (int, error)
 	_ = i
 	var l int
 	_ = l
+	if m.Finer != 0 {
+		i = encodeVarintFragments(dAtA, i, uint64(m.Finer))
+		i--
+		dAtA[i] = 0x20
+	}
+	if m.Count != 0 {
+		i = encodeVarintFragments(dAtA, i, uint64(m.Count))
+		i--
+		dAtA[i] = 0x18
+	}
 	{
 		size, err := m.At.MarshalToSizedBuffer(dAtA[:i])
 		if err != nil {
@@ -694,6 +889,18 @@ func (m *StoredRun) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	_ = i
 	var l int
 	_ = l
+	if m.Recoding != nil {
+		{
+			size, err := m.Recoding.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFragments(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x1a
+	}
 	{
 		size, err := m.Run.MarshalToSizedBuffer(dAtA[:i])
 		if err != nil {
@@ -717,6 +924,179 @@ func (m *StoredRun) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	return len(dAtA) - i, nil
 }
 
+func (m *Recoding) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Recoding) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Recoding) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.FragmentSize != 0 {
+		i = encodeVarintFragments(dAtA, i, uint64(m.FragmentSize))
+		i--
+		dAtA[i] = 0x18
+	}
+	{
+		size := m.Root.Size()
+		i -= size
+		if _, err := m.Root.MarshalTo(dAtA[i:]); err != nil {
+			return 0, err
+		}
+		i = encodeVarintFragments(dAtA, i, uint64(size))
+	}
+	i--
+	dAtA[i] = 0x12
+	if m.K != 0 {
+		i = encodeVarintFragments(dAtA, i, uint64(m.K))
+		i--
+		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Piece) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Piece) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Piece) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	{
+		size, err := m.Run.MarshalToSizedBuffer(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = encodeVarintFragments(dAtA, i, uint64(size))
+	}
+	i--
+	dAtA[i] = 0x12
+	if m.Recoding != nil {
+		{
+			size, err := m.Recoding.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFragments(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Share) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Share) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Share) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.Witness {
+		i--
+		if m.Witness {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x18
+	}
+	if len(m.Ranges) > 0 {
+		for iNdEx := len(m.Ranges) - 1; iNdEx >= 0; iNdEx-- {
+			{
+				size, err := m.Ranges[iNdEx].MarshalToSizedBuffer(dAtA[:i])
+				if err != nil {
+					return 0, err
+				}
+				i -= size
+				i = encodeVarintFragments(dAtA, i, uint64(size))
+			}
+			i--
+			dAtA[i] = 0x12
+		}
+	}
+	if m.Finer != 0 {
+		i = encodeVarintFragments(dAtA, i, uint64(m.Finer))
+		i--
+		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Share_Range) Marshal() (dAtA []byte, err error) {
+	size := m.Size()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBuffer(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Share_Range) MarshalTo(dAtA []byte) (int, error) {
+	size := m.Size()
+	return m.MarshalToSizedBuffer(dAtA[:size])
+}
+
+func (m *Share_Range) MarshalToSizedBuffer(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.Count != 0 {
+		i = encodeVarintFragments(dAtA, i, uint64(m.Count))
+		i--
+		dAtA[i] = 0x10
+	}
+	if m.Start != 0 {
+		i = encodeVarintFragments(dAtA, i, uint64(m.Start))
+		i--
+		dAtA[i] = 0x8
+	}
+	return len(dAtA) - i, nil
+}
+
 func (m *Handover) Marshal() (dAtA []byte, err error) {
 	size := m.Size()
 	dAtA = make([]byte, size)
@@ -737,26 +1117,48 @@ func (m *Handover) MarshalToSizedBuffer(dAtA []byte) (int, error) {
 	_ = i
 	var l int
 	_ = l
+	if m.Trimmed {
+		i--
+		if m.Trimmed {
+			dAtA[i] = 1
+		} else {
+			dAtA[i] = 0
+		}
+		i--
+		dAtA[i] = 0x20
+	}
+	if m.Share != nil {
+		{
+			size, err := m.Share.MarshalToSizedBuffer(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = encodeVarintFragments(dAtA, i, uint64(size))
+		}
+		i--
+		dAtA[i] = 0x1a
+	}
 	if m.Height != 0 {
 		i = encodeVarintFragments(dAtA, i, uint64(m.Height))
 		i--
 		dAtA[i] = 0x10
 	}
 	if len(m.Owners) > 0 {
-		dAtA9 := make([]byte, len(m.Owners)*10)
-		var j8 int
+		dAtA13 := make([]byte, len(m.Owners)*10)
+		var j12 int
 		for _, num := range m.Owners {
 			for num >= 1<<7 {
-				dAtA9[j8] = uint8(uint64(num)&0x7f | 0x80)
+				dAtA13[j12] = uint8(uint64(num)&0x7f | 0x80)
 				num >>= 7
-				j8++
+				j12++
 			}
-			dAtA9[j8] = uint8(num)
-			j8++
+			dAtA13[j12] = uint8(num)
+			j12++
 		}
-		i -= j8
-		copy(dAtA[i:], dAtA9[:j8])
-		i = encodeVarintFragments(dAtA, i, uint64(j8))
+		i -= j12
+		copy(dAtA[i:], dAtA13[:j12])
+		i = encodeVarintFragments(dAtA, i, uint64(j12))
 		i--
 		dAtA[i] = 0xa
 	}
@@ -878,6 +1280,12 @@ func (m *FragmentEntry_Inherited) Size() (n int) {
 	}
 	l = m.At.Size()
 	n += 1 + l + sovFragments(uint64(l))
+	if m.Count != 0 {
+		n += 1 + sovFragments(uint64(m.Count))
+	}
+	if m.Finer != 0 {
+		n += 1 + sovFragments(uint64(m.Finer))
+	}
 	return n
 }
 
@@ -912,6 +1320,78 @@ func (m *StoredRun) Size() (n int) {
 	n += 1 + l + sovFragments(uint64(l))
 	l = m.Run.Size()
 	n += 1 + l + sovFragments(uint64(l))
+	if m.Recoding != nil {
+		l = m.Recoding.Size()
+		n += 1 + l + sovFragments(uint64(l))
+	}
+	return n
+}
+
+func (m *Recoding) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.K != 0 {
+		n += 1 + sovFragments(uint64(m.K))
+	}
+	l = m.Root.Size()
+	n += 1 + l + sovFragments(uint64(l))
+	if m.FragmentSize != 0 {
+		n += 1 + sovFragments(uint64(m.FragmentSize))
+	}
+	return n
+}
+
+func (m *Piece) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Recoding != nil {
+		l = m.Recoding.Size()
+		n += 1 + l + sovFragments(uint64(l))
+	}
+	l = m.Run.Size()
+	n += 1 + l + sovFragments(uint64(l))
+	return n
+}
+
+func (m *Share) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Finer != 0 {
+		n += 1 + sovFragments(uint64(m.Finer))
+	}
+	if len(m.Ranges) > 0 {
+		for _, e := range m.Ranges {
+			l = e.Size()
+			n += 1 + l + sovFragments(uint64(l))
+		}
+	}
+	if m.Witness {
+		n += 2
+	}
+	return n
+}
+
+func (m *Share_Range) Size() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Start != 0 {
+		n += 1 + sovFragments(uint64(m.Start))
+	}
+	if m.Count != 0 {
+		n += 1 + sovFragments(uint64(m.Count))
+	}
 	return n
 }
 
@@ -930,6 +1410,13 @@ func (m *Handover) Size() (n int) {
 	}
 	if m.Height != 0 {
 		n += 1 + sovFragments(uint64(m.Height))
+	}
+	if m.Share != nil {
+		l = m.Share.Size()
+		n += 1 + l + sovFragments(uint64(l))
+	}
+	if m.Trimmed {
+		n += 2
 	}
 	return n
 }
@@ -1506,6 +1993,44 @@ func (m *FragmentEntry_Inherited) Unmarshal(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 3:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Count", wireType)
+			}
+			m.Count = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Count |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Finer", wireType)
+			}
+			m.Finer = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Finer |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := skipFragments(dAtA[iNdEx:])
@@ -1744,6 +2269,493 @@ func (m *StoredRun) Unmarshal(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Recoding", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFragments
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFragments
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Recoding == nil {
+				m.Recoding = &Recoding{}
+			}
+			if err := m.Recoding.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := skipFragments(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthFragments
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Recoding) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowFragments
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Recoding: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Recoding: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field K", wireType)
+			}
+			m.K = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.K |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Root", wireType)
+			}
+			var byteLen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				byteLen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if byteLen < 0 {
+				return ErrInvalidLengthFragments
+			}
+			postIndex := iNdEx + byteLen
+			if postIndex < 0 {
+				return ErrInvalidLengthFragments
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if err := m.Root.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 3:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field FragmentSize", wireType)
+			}
+			m.FragmentSize = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.FragmentSize |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		default:
+			iNdEx = preIndex
+			skippy, err := skipFragments(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthFragments
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Piece) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowFragments
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Piece: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Piece: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Recoding", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFragments
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFragments
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Recoding == nil {
+				m.Recoding = &Recoding{}
+			}
+			if err := m.Recoding.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Run", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFragments
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFragments
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if err := m.Run.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		default:
+			iNdEx = preIndex
+			skippy, err := skipFragments(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthFragments
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Share) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowFragments
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Share: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Share: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Finer", wireType)
+			}
+			m.Finer = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Finer |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Ranges", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFragments
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFragments
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.Ranges = append(m.Ranges, Share_Range{})
+			if err := m.Ranges[len(m.Ranges)-1].Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 3:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Witness", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Witness = bool(v != 0)
+		default:
+			iNdEx = preIndex
+			skippy, err := skipFragments(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return ErrInvalidLengthFragments
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Share_Range) Unmarshal(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		for shift := uint(0); ; shift += 7 {
+			if shift >= 64 {
+				return ErrIntOverflowFragments
+			}
+			if iNdEx >= l {
+				return io.ErrUnexpectedEOF
+			}
+			b := dAtA[iNdEx]
+			iNdEx++
+			wire |= uint64(b&0x7F) << shift
+			if b < 0x80 {
+				break
+			}
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Range: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Range: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Start", wireType)
+			}
+			m.Start = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Start |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+		case 2:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Count", wireType)
+			}
+			m.Count = 0
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				m.Count |= uint32(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := skipFragments(dAtA[iNdEx:])
@@ -1889,6 +2901,62 @@ func (m *Handover) Unmarshal(dAtA []byte) error {
 					break
 				}
 			}
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Share", wireType)
+			}
+			var msglen int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				msglen |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			if msglen < 0 {
+				return ErrInvalidLengthFragments
+			}
+			postIndex := iNdEx + msglen
+			if postIndex < 0 {
+				return ErrInvalidLengthFragments
+			}
+			if postIndex > l {
+				return io.ErrUnexpectedEOF
+			}
+			if m.Share == nil {
+				m.Share = &Share{}
+			}
+			if err := m.Share.Unmarshal(dAtA[iNdEx:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Trimmed", wireType)
+			}
+			var v int
+			for shift := uint(0); ; shift += 7 {
+				if shift >= 64 {
+					return ErrIntOverflowFragments
+				}
+				if iNdEx >= l {
+					return io.ErrUnexpectedEOF
+				}
+				b := dAtA[iNdEx]
+				iNdEx++
+				v |= int(b&0x7F) << shift
+				if b < 0x80 {
+					break
+				}
+			}
+			m.Trimmed = bool(v != 0)
 		default:
 			iNdEx = preIndex
 			skippy, err := skipFragments(dAtA[iNdEx:])

@@ -3,6 +3,8 @@ package handover
 import (
 	"slices"
 
+	"github.com/eavid/eavid/codec"
+	"github.com/eavid/eavid/dispersal/internal/handover/spread"
 	"github.com/eavid/eavid/dispersal/internal/store"
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -27,20 +29,33 @@ func (h *Handover) duty(p *placement) []uint32 {
 	return owners
 }
 
+// archiveShare returns K fragments, the node's own first. They do for any share that a plan gives it.
+func (h *Handover) archiveShare(epoch *Epoch) spread.Share {
+	var own []codec.Range
+	if member, was := epoch.Member(h.cfg.ID); was {
+		own = append(own, epoch.Committee.Kept(member))
+	}
+	k := epoch.Committee.Code().K()
+	ranges := spread.First(append(own, spread.Without([]codec.Range{{Count: k}}, own)...), k)
+	slices.SortFunc(ranges, func(a, b codec.Range) int { return a.Start - b.Start })
+	return spread.Share{Ranges: ranges, Witness: true}
+}
+
 // Keep stores what is an archive's duty of a payload that the engine has rebuilt.
 func (h *Handover) Keep(batch pb.Batch, payload []byte) error {
-	p, err := h.holders.of(batch.Epoch)
+	epoch, err := h.cfg.Log.Epoch(batch.Epoch)
 	if err != nil {
 		return err
 	}
-	if lacking, err := h.lacking(p, batch); len(lacking) == 0 {
+	// By either rule, an archive that has K fragments lacks nothing of the present epoch.
+	if lacks, err := (shareDuty{h, epoch, []spread.Share{h.archiveShare(epoch)}}).lacks(batch); !lacks {
 		return err
 	}
-	encoding, err := p.Committee.Code().Encode(payload)
+	encoding, err := epoch.Committee.Code().Encode(payload)
 	if err != nil {
 		return err
 	}
-	if err := h.storeDuty(p, batch, encoding); err != nil {
+	if err := h.keep(epoch, rebuilt{batch: batch, encoding: encoding}); err != nil {
 		return store.Failed(err)
 	}
 	return nil

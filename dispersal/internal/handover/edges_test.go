@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -126,4 +128,46 @@ func TestOnlySoManyFormerValidatorsAreAsked(t *testing.T) {
 		p.former[0] = append(p.former[0], Member{Peer: transport.Peer{Key: fmt.Append(nil, i)}})
 	}
 	require.Len(t, h.sources(p, b.Batch), 1+maxFormer)
+}
+
+func TestAnotherIsAskedJustAfterTheWait(t *testing.T) {
+	require.False(t, overdue(silentFor, true))
+	require.True(t, overdue(silentFor+1, true))
+	require.False(t, overdue(slowFor, false))
+	require.True(t, overdue(slowFor+1, false))
+}
+
+func TestASuspicionEndsOnTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var c contact
+		c.suspect()
+		<-time.After(suspectFor - 1)
+		require.True(t, c.suspected())
+		<-time.After(1)
+		require.False(t, c.suspected())
+	})
+}
+
+func TestACallerReadsOnlySoManyEpochsForAPlan(t *testing.T) {
+	for turns, known := range map[int]bool{maxCatchUp: true, maxCatchUp + 1: false} {
+		n := newNetwork(t, "a")
+		p := &planner{log: n}
+		require.NoError(t, p.follow(inTime(t), n.Tip()))
+		for range turns {
+			n.turn("a")
+		}
+		require.Equal(t, known, p.plan(n.Tip(), 0) != nil)
+	}
+}
+
+func TestTheBookBeginsWithTheEpochOfTheLowestPosition(t *testing.T) {
+	n := newNetwork(t, "a")
+	n.turn("a")
+	n.turn("a")
+	for lowest, want := range map[uint64]uint64{1: 0, 2: 0, 3: 1, 4: 2} {
+		n.lowest = lowest
+		first, err := (&planner{log: n}).lowestEpoch(n.Tip())
+		require.NoError(t, err)
+		require.Equal(t, want, first)
+	}
 }

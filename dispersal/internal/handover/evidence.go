@@ -65,12 +65,11 @@ func (h *Handover) seek(ctx context.Context, batch pb.Batch) error {
 	if err != nil {
 		return err
 	}
-	g := &gathering{batch: batch, committee: epoch.Committee}
-	own, _ := h.cfg.Store.Runs(batch, true) // The engine reports a failure of the store.
-	g.add(own)
-	if err := h.gather(ctx, g); err != nil {
+	g := newGathering(batch, epoch.Committee)
+	own, _ := h.cfg.Store.Pieces(batch, true) // The engine reports a failure of the store.
+	if err := h.gather(ctx, g, own); err != nil {
 		return err
 	}
-	_, err = g.committee.Code().Decode(batch.Commitment(), g.runs)
+	_, err = g.decode()
 	return err
 }

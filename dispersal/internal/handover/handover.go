@@ -1,17 +1,20 @@
 // Package handover looks after the batches of earlier committees, which no engine serves any more.
 //
-// Such a batch keeps the code that it was made with. Each member of its committee is the owner of one
-// kept half, and some member of today's committee is the holder of that owner's halves. This package
-// works out the holders, stores what falls to this node, and fetches a batch from the holders.
+// It works out which of today's members store what of them, stores what falls to this node, and fetches
+// a batch from the others. There are two rules. By stake, package spread gives each member a share that
+// keeps every batch within the fault bound. By number, as in the first release, each member of a batch's
+// committee is the owner of one kept half, and some member of today's is the holder of that owner's halves.
 package handover
 
 import (
 	"context"
 	"crypto/ed25519"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
 
 	"github.com/eavid/eavid/dispersal/internal/store"
 	"github.com/eavid/eavid/dispersal/internal/transport"
@@ -41,21 +44,34 @@ type Config struct {
 type Handover struct {
 	cfg      Config
 	holders  holderCache
+	planner  planner
 	contacts *Contacts
 	seeking  chan struct{} // Has room for one search for evidence.
 
 	doneIn atomic.Pointer[uint64] // The last epoch in which this node has stored all that is its duty.
 	poll   atomic.Pointer[poll]
+	// confirmed takes the place of doneIn by stake, as in pb.Status.
+	confirmed atomic.Uint64
+	// untrimmed is the epochs that may have a surplus. Only the duty uses it.
+	untrimmed map[uint64]bool
+	// trimming keeps the trimming of a batch apart from any other write of the handover.
+	trimming sync.RWMutex
+	warnings rate.Sometimes
 }
 
 // New returns a handover that stores only what it fetches, until Run.
 func New(cfg Config) *Handover {
-	return &Handover{cfg: cfg, holders: holderCache{log: cfg.Log}, contacts: NewContacts(cfg.Endpoint), seeking: make(chan struct{}, 1)}
+	return &Handover{
+		cfg: cfg, holders: holderCache{log: cfg.Log}, planner: planner{log: cfg.Log, self: cfg.ID},
+		contacts: NewContacts(cfg.Endpoint), seeking: make(chan struct{}, 1),
+		untrimmed: map[uint64]bool{}, warnings: rate.Sometimes{Interval: warnInterval},
+	}
 }
 
 // Run works until ctx ends or the disk fails.
 func (h *Handover) Run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return h.planner.keepFollowing(ctx) })
 	group.Go(func() error { return h.keepUpDuty(ctx) })
 	group.Go(func() error { return h.keepPolling(ctx) })
 	return group.Wait()
@@ -66,6 +82,7 @@ func (h *Handover) Status() pb.Status {
 	tip, doneIn := h.cfg.Log.Tip(), h.doneIn.Load()
 	return pb.Status{
 		Epoch: tip.Epoch.Number, ExecutedHeight: int64(tip.Executed), HandedOver: doneIn != nil && *doneIn == tip.Epoch.Number,
+		ConfirmedEpoch: h.confirmed.Load(),
 	}
 }
 
@@ -73,4 +90,7 @@ func (h *Handover) Status() pb.Status {
 func (h *Handover) Client(peer transport.Peer) *transport.Client { return h.contacts.Client(peer) }
 
 // Forget drops what is known of the epochs before one.
-func (h *Handover) Forget(epoch uint64) { h.holders.forget(epoch) }
+func (h *Handover) Forget(epoch uint64) {
+	h.holders.forget(epoch)
+	h.planner.forget(epoch)
+}

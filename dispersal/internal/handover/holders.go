@@ -25,10 +25,13 @@ type span struct {
 type placement struct {
 	*Epoch
 	tip Tip
-	// holders has a member of the tip's committee for each owner.
+	// holders has a member of the tip's committee for each owner, and is nil by stake.
 	holders []int
 	// former has the members of that epoch's span, and of each later one but the present.
 	former [][]Member
+	// held is how many fragments each member of the tip's committee should have, and finer as in spread.Share.
+	held  []int
+	finer int
 }
 
 // heldBy returns the owners whose halves a node holds, rising.
@@ -65,7 +68,10 @@ func (c *holderCache) of(number uint64) (*placement, error) {
 		}
 		spans[0].holders = holders
 	}
-	found := &placement{Epoch: epoch, tip: tip, holders: spans[0].holders}
+	found := &placement{Epoch: epoch, tip: tip, holders: spans[0].holders, held: make([]int, len(tip.Epoch.Members))}
+	for owner, holder := range found.holders {
+		found.held[holder] += epoch.Committee.Kept(owner).Count
+	}
 	for _, s := range spans[:len(spans)-1] {
 		found.former = append(found.former, s.members)
 	}

@@ -30,6 +30,8 @@ type Epoch struct {
 	First, Last uint64
 	Committee   *codec.Committee
 	Members     []Member
+	// ByStake is the rule for all retained batches while this epoch is the tip's. The other is by number.
+	ByStake bool
 }
 
 // Member is one of a committee.
@@ -42,6 +44,14 @@ type Member struct {
 func (e *Epoch) Member(id []byte) (int, bool) {
 	i := slices.IndexFunc(e.Members, func(m Member) bool { return bytes.Equal(m.ID, id) })
 	return i, i >= 0
+}
+
+func (e *Epoch) ids() [][]byte {
+	ids := make([][]byte, len(e.Members))
+	for i, m := range e.Members {
+		ids[i] = m.ID
+	}
+	return ids
 }
 
 // sameMembers reports whether two epochs differ at most in their stakes and addresses.

@@ -102,6 +102,7 @@ type network struct {
 	t         *testing.T
 	names     []string // By member.
 	listeners map[string]net.Listener
+	byStake   bool   // For the epochs to come.
 	awaited   func() // Runs when a node waits for execution, which is never behind.
 
 	mu        sync.Mutex
@@ -130,7 +131,7 @@ func (n *network) elect(names string) {
 	}
 	committee, err := codec.NewCommittee(stakes)
 	require.NoError(n.t, err)
-	next := &Epoch{Number: uint64(len(n.epochs)), First: uint64(len(n.decisions) + 1), Committee: committee}
+	next := &Epoch{Number: uint64(len(n.epochs)), First: uint64(len(n.decisions) + 1), Committee: committee, ByStake: n.byStake}
 	for _, name := range n.names {
 		peer := transport.Peer{Key: nodeKeyOf(name).Public().(ed25519.PublicKey), Address: n.listener(name).Addr().String()}
 		next.Members = append(next.Members, Member{ID: []byte(name), Peer: peer})
@@ -189,9 +190,11 @@ func (n *network) open(name string) *Handover {
 	var h atomic.Pointer[Handover]
 	endpoint := n.script(name, func(_ context.Context, request *pb.Request) (reply *pb.Reply, err error) {
 		if reply = (&pb.Reply{Status: h.Load().Status()}); request.Fetch != nil {
-			if reply.Runs, err = s.Runs(request.Fetch.Batch, request.Fetch.Spares); err == nil && len(reply.Runs) == 0 {
+			var pieces []pb.Piece
+			if pieces, err = s.Pieces(request.Fetch.Batch, request.Fetch.Spares); err == nil && len(pieces) == 0 {
 				reply.Expired, err = s.Expired(request.Fetch.Batch.ID)
 			}
+			reply.Runs, reply.Recoded = store.Split(pieces)
 		}
 		return reply, err
 	})

@@ -23,6 +23,7 @@ const (
 type poll struct {
 	epoch      uint64
 	handedOver []bool
+	statuses   map[string]pb.Status // By the id of each that has answered.
 	taken      time.Time
 }
 
@@ -43,16 +44,17 @@ func (h *Handover) keepPolling(ctx context.Context) error {
 	var prunedBefore uint64
 	for notify.Pause(ctx, pollInterval) {
 		epoch, last := h.cfg.Log.Tip().Epoch, h.poll.Load()
-		if !h.concerns(epoch) || last.complete(epoch.Number) && time.Since(last.taken) < confirmInterval {
+		if !h.concerns(epoch) || h.handedOver(epoch, last) >= epoch.Number && time.Since(last.taken) < confirmInterval {
 			continue
 		}
 		next := h.takePoll(ctx, epoch)
 		h.poll.Store(next)
-		if _, member := epoch.Member(h.cfg.ID); member && next.complete(epoch.Number) && prunedBefore < epoch.Number {
-			if err := h.cfg.Store.PruneBefore(epoch.Number); err != nil {
+		before := h.handedOver(epoch, next)
+		if _, member := epoch.Member(h.cfg.ID); member && prunedBefore < before {
+			if err := h.cfg.Store.PruneBefore(before); err != nil {
 				return store.Failed(err)
 			}
-			prunedBefore = epoch.Number
+			prunedBefore = before
 		}
 	}
 	return nil
@@ -61,8 +63,12 @@ func (h *Handover) keepPolling(ctx context.Context) error {
 func (h *Handover) takePoll(ctx context.Context, epoch *Epoch) *poll {
 	ctx, cancel := context.WithTimeout(ctx, pollTimeout)
 	defer cancel()
-	p := &poll{epoch: epoch.Number, handedOver: make([]bool, len(epoch.Members)), taken: time.Now()}
+	p := &poll{epoch: epoch.Number, handedOver: make([]bool, len(epoch.Members)), statuses: map[string]pb.Status{}, taken: time.Now()}
+	var mu sync.Mutex
 	note := func(member int, status pb.Status) {
+		mu.Lock()
+		defer mu.Unlock()
+		p.statuses[string(epoch.Members[member].ID)] = status
 		p.handedOver[member] = status.Epoch == p.epoch && status.HandedOver
 	}
 	var requests sync.WaitGroup
@@ -87,7 +93,10 @@ func (h *Handover) Pending(epoch *Epoch) []bool {
 	pending := make([]bool, len(epoch.Members))
 	if p := h.poll.Load(); h.concerns(epoch) {
 		for i := range pending {
-			pending[i] = p == nil || p.epoch != epoch.Number || !p.handedOver[i]
+			pending[i] = epoch.ByStake || p == nil || p.epoch != epoch.Number || !p.handedOver[i]
+		}
+		if epoch.ByStake {
+			h.clearConfirmed(epoch, p, pending)
 		}
 	}
 	return pending

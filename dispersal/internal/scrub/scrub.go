@@ -57,14 +57,14 @@ func (s *Scrubber) Report(batch pb.Batch) {
 	}
 }
 
-// Runs returns the intact runs of a batch, and reports any damage.
-func (s *Scrubber) Runs(batch pb.Batch, spares bool) ([]pb.Run, error) {
-	runs, err := s.store.Runs(batch, spares)
+// Pieces returns all that is intact of a batch, and reports any damage.
+func (s *Scrubber) Pieces(batch pb.Batch, spares bool) ([]pb.Piece, error) {
+	pieces, err := s.store.Pieces(batch, spares)
 	if errors.Is(err, protocol.ErrDamaged) {
 		s.Report(batch)
-		return runs, nil
+		return pieces, nil
 	}
-	return runs, err
+	return pieces, err
 }
 
 // Repaired counts the batches whose damaged fragments have been replaced.
@@ -127,7 +127,7 @@ func (s *Scrubber) scrub(ctx context.Context) error {
 			return err
 		}
 		for _, batch := range page {
-			runs, err := s.store.Runs(batch, true)
+			pieces, err := s.store.Pieces(batch, true)
 			if errors.Is(err, protocol.ErrDamaged) {
 				select {
 				case s.damaged <- batch:
@@ -137,8 +137,8 @@ func (s *Scrubber) scrub(ctx context.Context) error {
 				return err
 			}
 			size := 0
-			for _, run := range runs {
-				size += len(run.Data)
+			for _, piece := range pieces {
+				size += len(piece.Run.Data)
 			}
 			if !notify.Pause(ctx, time.Duration(max(size, scrubBatchBytes))*time.Second/scrubRateBytes) {
 				return nil

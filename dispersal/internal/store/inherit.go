@@ -20,44 +20,53 @@ func (s *Store) Entry(batch pb.Batch) (pb.FragmentEntry, error) {
 	return entry, err
 }
 
-// Runs returns the intact runs of a batch, also beside an error that wraps protocol.ErrDamaged.
+// Runs returns the intact runs of a batch in its own code, also beside an error as from Pieces.
 func (s *Store) Runs(batch pb.Batch, spares bool) ([]pb.Run, error) {
+	pieces, err := s.Pieces(batch, spares)
+	runs, _ := Split(pieces)
+	return runs, err
+}
+
+// Pieces returns all that is intact of a batch, also beside an error that wraps protocol.ErrDamaged.
+func (s *Store) Pieces(batch pb.Batch, spares bool) ([]pb.Piece, error) {
 	entry, err := s.Entry(batch)
 	if err != nil {
 		return nil, err
 	}
-	var runs []pb.Run
+	var pieces []pb.Piece
 	var damage, failure error
-	add := func(run *pb.Run, err error) {
+	add := func(record *pb.StoredRun, err error) {
 		switch {
-		case run != nil:
-			runs = append(runs, *run)
+		case record != nil:
+			pieces = append(pieces, pb.Piece{Recoding: record.Recoding, Run: record.Run})
 		case errors.Is(err, protocol.ErrDamaged):
 			damage = err
 		case err != nil:
 			failure = err
 		}
 	}
-	add(s.Half(batch, protocol.Kept))
+	add(s.half(batch, protocol.Kept))
 	for _, inherited := range entry.Inherited {
-		add(s.Inherited(batch, inherited.Start))
+		add(s.inherited(batch, sameAs(inherited)))
 	}
 	if spares {
-		add(s.Half(batch, protocol.Spare))
+		add(s.half(batch, protocol.Spare))
 	}
 	if failure != nil {
 		return nil, failure
 	}
-	return runs, damage
+	return pieces, damage
 }
 
-// Inherited returns the run that Inherit has stored from an index, or nil.
+// Inherited returns a run from an index of the batch's own code that the handover has stored, or nil.
 func (s *Store) Inherited(batch pb.Batch, start uint32) (*pb.Run, error) {
+	return runIn(s.inherited(batch, func(i pb.FragmentEntry_Inherited) bool { return i.Start == start && i.Finer == 0 }))
+}
+
+func (s *Store) inherited(batch pb.Batch, matches func(pb.FragmentEntry_Inherited) bool) (*pb.StoredRun, error) {
 	return s.read(batch, protocol.Kept, func(entry *pb.FragmentEntry) pb.Location {
-		for _, inherited := range entry.Inherited {
-			if inherited.Start == start {
-				return inherited.At
-			}
+		if i := slices.IndexFunc(entry.Inherited, matches); i >= 0 {
+			return entry.Inherited[i].At
 		}
 		return pb.Location{}
 	})
@@ -106,13 +115,13 @@ func (u *update) dropDamaged(entry *pb.FragmentEntry) (starts []uint32, failure 
 		if at.Length == 0 {
 			return false
 		}
-		run, err := u.read(batch, half, func(*pb.FragmentEntry) pb.Location { return at })
+		record, err := u.read(batch, half, func(*pb.FragmentEntry) pb.Location { return at })
 		if errors.Is(err, protocol.ErrDamaged) {
 			u.shelves[half].release(at)
 			return false
 		}
-		if failure = errors.Join(failure, err); run != nil && half == protocol.Kept {
-			starts = append(starts, run.Start)
+		if failure = errors.Join(failure, err); record != nil && record.Recoding == nil && half == protocol.Kept {
+			starts = append(starts, record.Run.Start)
 		}
 		return true
 	}
@@ -175,7 +184,9 @@ func (s *Store) Handover(epoch uint64) (pb.Handover, error) {
 // SetHandover stores how far the node has got with its duty in an epoch.
 func (s *Store) SetHandover(epoch uint64, handover pb.Handover) error {
 	return s.change(func(u *update) error {
-		u.batch.Set(disk.Key(handoverPrefix, epoch), &handover)
+		if u.batch.Set(disk.Key(handoverPrefix, epoch), &handover); handover.Share != nil {
+			u.batch.SetVersion(piecesFormat)
+		}
 		return nil
 	})
 }

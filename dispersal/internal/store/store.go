@@ -18,7 +18,8 @@ import (
 	"github.com/eavid/eavid/internal/pb"
 )
 
-const formatVersion = 1
+// A store has the first format until it gets its first piece or share.
+const firstFormat, piecesFormat = 1, 2
 
 // Key prefixes of the index.
 const (
@@ -55,7 +56,7 @@ type Usage struct {
 // Open opens or creates the store in a folder. It refuses one with another owner's fragments,
 // which would pass for this node's.
 func Open(d disk.Disk, dir string, owner pb.Hash) (*Store, error) {
-	index, err := d.OpenDB(d.FS.PathJoin(dir, "index"), formatVersion)
+	index, err := d.OpenDBUpTo(d.FS.PathJoin(dir, "index"), firstFormat, piecesFormat)
 	if err != nil {
 		return nil, err
 	}
@@ -156,11 +157,22 @@ func (s *Store) Holding(id pb.BatchID) (pb.Holding, error) {
 
 // Half implements protocol.Reader.
 func (s *Store) Half(batch pb.Batch, half protocol.Half) (*pb.Run, error) {
+	return runIn(s.half(batch, half))
+}
+
+func (s *Store) half(batch pb.Batch, half protocol.Half) (*pb.StoredRun, error) {
 	return s.read(batch, half, func(entry *pb.FragmentEntry) pb.Location { return *location(entry, half) })
 }
 
+func runIn(record *pb.StoredRun, err error) (*pb.Run, error) {
+	if record == nil {
+		return nil, err
+	}
+	return &record.Run, nil
+}
+
 // read returns the record on a shelf that pick finds in a batch's entry, or nil.
-func (s *Store) read(batch pb.Batch, half protocol.Half, pick func(*pb.FragmentEntry) pb.Location) (*pb.Run, error) {
+func (s *Store) read(batch pb.Batch, half protocol.Half, pick func(*pb.FragmentEntry) pb.Location) (*pb.StoredRun, error) {
 	var tried pb.Location
 	var cause error
 	for {
@@ -175,7 +187,7 @@ func (s *Store) read(batch pb.Batch, half protocol.Half, pick func(*pb.FragmentE
 		var record pb.StoredRun
 		switch err := s.shelves[half].files.Read(at, &record); {
 		case err == nil && record.Batch == batch:
-			return &record.Run, nil
+			return &record, nil
 		case err == nil:
 			cause = errors.New("the index points to another batch")
 		case errors.Is(err, fs.ErrNotExist), errors.Is(err, disk.ErrCorrupt):

@@ -177,7 +177,7 @@ func TestOpenRefuses(t *testing.T) {
 	require.NoError(t, open(t, disk.OS(), dir).Close(), "the owner still gets in")
 
 	dir = t.TempDir()
-	index, err := disk.OS().OpenDB(filepath.Join(dir, "index"), formatVersion+1)
+	index, err := disk.OS().OpenDB(filepath.Join(dir, "index"), piecesFormat+1)
 	require.NoError(t, err)
 	require.NoError(t, index.Close())
 	_, err = Open(disk.OS(), dir, owner)

@@ -1,0 +1,56 @@
+package handover
+
+// By stake, a member's word does not end with the epoch. It names the epoch that it has confirmed, and
+// the book says whether that is recent enough.
+
+// confirmedBy returns the epoch that a member has confirmed, or 0. One that is ahead of the book may
+// have gone by plans that this node does not know.
+func (p *poll) confirmedBy(b *book, m Member) uint64 {
+	if p == nil {
+		return 0
+	}
+	if status := p.statuses[string(m.ID)]; status.Epoch < b.Next() {
+		return min(status.ConfirmedEpoch, status.Epoch)
+	}
+	return 0
+}
+
+// confirmedByAll returns the last epoch that all of today's members have confirmed.
+func (p *poll) confirmedByAll(b *book) uint64 {
+	confirmed := b.present.Number
+	for _, m := range b.present.Members {
+		confirmed = min(confirmed, p.confirmedBy(b, m))
+	}
+	return confirmed
+}
+
+// covers reports whether the book has all retained epochs.
+func (b *book) covers(tip Tip) bool { return b.First() == 0 || b.lowest <= tip.Retained }
+
+// clearConfirmed clears the flag of each member of an epoch whose word is recent enough.
+func (h *Handover) clearConfirmed(epoch *Epoch, p *poll, pending []bool) {
+	tip := h.cfg.Log.Tip()
+	h.planner.with(epoch.Number, func(b *book) {
+		for i, m := range epoch.Members {
+			needs := b.Needs(m.ID)
+			if !b.covers(tip) { // There is no telling when the other plans last changed.
+				needs = b.present.Number
+			}
+			pending[i] = p.confirmedBy(b, m) < needs
+		}
+	})
+}
+
+// handedOver returns the epoch before which all members store their duty by a poll, or 0.
+func (h *Handover) handedOver(epoch *Epoch, p *poll) (before uint64) {
+	if epoch.ByStake {
+		h.planner.with(epoch.Number, func(b *book) {
+			if confirmed := p.confirmedByAll(b); confirmed > 0 {
+				before = min(b.SettledBefore(confirmed), confirmed)
+			}
+		})
+	} else if p.complete(epoch.Number) {
+		before = epoch.Number
+	}
+	return before
+}

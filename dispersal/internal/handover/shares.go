@@ -1,0 +1,138 @@
+package handover
+
+import (
+	"context"
+	"math"
+
+	"github.com/eavid/eavid/codec"
+	"github.com/eavid/eavid/dispersal/internal/handover/spread"
+	"github.com/eavid/eavid/dispersal/internal/store"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// By stake, a member's duty is its share in the plan of each epoch. The store has a record for each, of
+// a share that it holds up to some position. One goroutine stores, confirms and trims, so that the node
+// never confirms what it is deleting.
+
+// takeShares goes over the epochs whose share may have changed since done, and confirms the tip's.
+func (h *Handover) takeShares(ctx context.Context, tip Tip, done *Tip) (complete bool, err error) {
+	var since uint64
+	if done != nil && done.Epoch.ByStake {
+		since = done.Epoch.Number
+	}
+	var epochs []uint64
+	h.planner.with(tip.Epoch.Number, func(b *book) {
+		epochs, complete = b.Moved(since), tip.Lowest <= tip.Retained && b.covers(tip)
+	})
+	for _, epoch := range epochs {
+		h.untrimmed[epoch] = true
+		taken, err := h.outcome(ctx, epoch, h.takeShare(ctx, epoch))
+		if err != nil {
+			return false, err
+		}
+		complete = complete && taken
+	}
+	if complete {
+		h.confirmed.Store(tip.Epoch.Number)
+	}
+	return complete, nil
+}
+
+// shareOf returns this node's share of an epoch as of the tip or later, if that is known yet.
+func (h *Handover) shareOf(tip Tip, epoch *Epoch) (_ spread.Share, known bool) {
+	if h.cfg.Archive {
+		return h.archiveShare(epoch), true
+	}
+	plan := h.planner.plan(tip, epoch.Number)
+	if plan == nil {
+		return spread.Share{}, false
+	}
+	return plan.Share(h.cfg.ID), true
+}
+
+func (h *Handover) takeShare(ctx context.Context, number uint64) error {
+	tip := h.cfg.Log.Tip()
+	epoch, err := h.cfg.Log.Epoch(number)
+	if err != nil {
+		return err
+	}
+	share, known := h.shareOf(tip, epoch)
+	if !known {
+		return errNotYet
+	}
+	if tip.Lowest > max(epoch.First, tip.Retained) {
+		return nil // The log has yet to get the epoch's first decisions.
+	}
+	record, err := h.cfg.Store.Handover(number)
+	if err != nil {
+		return store.Failed(err)
+	}
+	note := func(position uint64) error {
+		record = pb.Handover{Share: shareMessage(share), Height: int64(position)}
+		if err := h.cfg.Store.SetHandover(number, record); err != nil {
+			return store.Failed(err)
+		}
+		return nil
+	}
+	if stored := shareIn(record); record.Share == nil || !stored.Equal(share) {
+		position := uint64(record.Height)
+		if len(share.Ranges) == 0 {
+			position = math.MaxInt64
+		} else if !stored.Covers(share) {
+			position = 0
+		}
+		if err := note(position); err != nil {
+			return err
+		}
+	}
+	last := epoch.Last
+	if last == 0 {
+		last = tip.Executed
+	}
+	d := shareDuty{h: h, epoch: epoch, shares: []spread.Share{share}}
+	for from := max(uint64(record.Height)+1, epoch.First, tip.Lowest); from <= last; from += dutyPositions {
+		to := min(from+dutyPositions-1, last)
+		if err := h.takePositions(ctx, epoch, d, from, to); err != nil {
+			return err
+		}
+		if err := note(to); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// keepFetched stores what a retrieval has rebuilt, which spares the duty a second download. It also
+// replaces what is damaged, so that the record stays true.
+func (h *Handover) keepFetched(epoch *Epoch, record pb.Handover, r rebuilt) error {
+	d, tip := shareDuty{h: h, epoch: epoch}, h.cfg.Log.Tip()
+	if _, member := tip.Epoch.Member(h.cfg.ID); h.cfg.Archive || member && tip.Epoch.ByStake && !record.Trimmed {
+		share, known := h.shareOf(tip, epoch)
+		if !known && record.Share == nil {
+			return nil
+		}
+		d.shares = append(d.shares, share)
+	}
+	if r.damaged {
+		d.shares = append(d.shares, shareIn(record))
+	}
+	return d.keep(r)
+}
+
+func shareMessage(s spread.Share) *pb.Share {
+	m := &pb.Share{Finer: uint32(s.Finer), Witness: s.Witness}
+	for _, r := range s.Ranges {
+		m.Ranges = append(m.Ranges, pb.Share_Range{Start: uint32(r.Start), Count: uint32(r.Count)})
+	}
+	return m
+}
+
+func shareIn(record pb.Handover) (s spread.Share) {
+	if m := record.Share; m != nil {
+		s.Finer, s.Witness = int(m.Finer), m.Witness
+		for _, r := range m.Ranges {
+			s.Ranges = append(s.Ranges, codec.Range{Start: int(r.Start), Count: int(r.Count)})
+		}
+	}
+	return s
+}

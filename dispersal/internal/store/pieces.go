@@ -1,0 +1,83 @@
+package store
+
+import (
+	"slices"
+
+	"github.com/eavid/eavid/dispersal/internal/protocol"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// A handover by stake stores pieces: any fragments, in the batch's own code or in a finer one. The first
+// release would take them for halves, so each such write raises the format.
+
+// Split returns the pieces in the batch's own code, and the others.
+func Split(pieces []pb.Piece) (runs []pb.Run, recoded []pb.Piece) {
+	for _, piece := range pieces {
+		if piece.Recoding == nil {
+			runs = append(runs, piece.Run)
+		} else {
+			recoded = append(recoded, piece)
+		}
+	}
+	return runs, recoded
+}
+
+// Add adds pieces to an ordered batch that is valid, and drops what is damaged.
+func (s *Store) Add(batch pb.Batch, pieces []pb.Piece) error { return s.put(batch, pieces, false) }
+
+// Replace drops all that is held of an ordered batch but for some pieces.
+func (s *Store) Replace(batch pb.Batch, pieces []pb.Piece) error { return s.put(batch, pieces, true) }
+
+func (s *Store) put(batch pb.Batch, pieces []pb.Piece, replace bool) error {
+	return s.change(func(u *update) error {
+		if expired, err := u.Expired(batch.ID); expired || err != nil {
+			return err
+		}
+		entry, err := u.edit(batch.ID)
+		if err != nil {
+			return err
+		}
+		if replace {
+			u.countPruned(entry)
+		}
+		if replace || entry.Holding.Batch != batch {
+			u.clear(entry)
+		}
+		if _, err := u.dropDamaged(entry); err != nil {
+			return err
+		}
+		entry.Holding.Batch = batch
+		for _, piece := range pieces {
+			if err := u.addPiece(entry, piece); err != nil {
+				return err
+			}
+		}
+		if !entry.Holding.Kept && len(entry.Inherited) == 0 {
+			u.clear(entry)
+		}
+		return nil
+	})
+}
+
+func (u *update) addPiece(entry *pb.FragmentEntry, piece pb.Piece) (err error) {
+	batch := entry.Holding.Batch
+	added, size := pb.FragmentEntry_Inherited{Start: piece.Run.Start}, batch.FragmentSize
+	if piece.Recoding != nil {
+		added.Finer, size = piece.Recoding.K, piece.Recoding.FragmentSize
+	}
+	added.Count = uint32(len(piece.Run.Data)) / size
+	if slices.ContainsFunc(entry.Inherited, sameAs(added)) { // Two retrievals have raced.
+		return nil
+	}
+	u.batch.SetVersion(piecesFormat)
+	added.At, err = u.shelves[protocol.Kept].append(&pb.StoredRun{Batch: batch, Run: piece.Run, Recoding: piece.Recoding})
+	entry.Inherited = append(entry.Inherited, added)
+	return err
+}
+
+// sameAs matches the same fragments, wherever they lie.
+func sameAs(a pb.FragmentEntry_Inherited) func(pb.FragmentEntry_Inherited) bool {
+	return func(b pb.FragmentEntry_Inherited) bool {
+		return a.Start == b.Start && a.Count == b.Count && a.Finer == b.Finer
+	}
+}

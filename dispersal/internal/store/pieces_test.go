@@ -1,0 +1,62 @@
+package store
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/eavid/eavid/internal/dev/disktest"
+	"github.com/eavid/eavid/internal/pb"
+)
+
+func finer() pb.Piece {
+	return pb.Piece{Recoding: &pb.Recoding{K: 7, FragmentSize: fragmentBytes / 2}, Run: runsAt(2)[0]}
+}
+
+func TestPiecesOfTwoCodesLieSideBySideUntilReplaced(t *testing.T) {
+	s, _ := openReal(t)
+	b, own := batchOf(0), pb.Piece{Run: runsAt(2)[0]}
+	require.NoError(t, s.Apply(each(pair, 0, 1)))
+	require.NoError(t, s.Add(b, []pb.Piece{own, finer()}))
+	require.NoError(t, s.Add(b, []pb.Piece{finer()}))
+	pieces, err := s.Pieces(b, false)
+	require.NoError(t, err)
+	require.Equal(t, []pb.Piece{{Run: runsAt(1)[0]}, own, finer()}, pieces)
+	require.Equal(t, runsAt(1, 2), runsOf(t, s, b, false))
+
+	require.NoError(t, s.Replace(b, []pb.Piece{finer()}))
+	pieces, err = s.Pieces(b, true)
+	require.NoError(t, err)
+	require.Equal(t, []pb.Piece{finer()}, pieces)
+
+	require.NoError(t, s.Replace(b, nil))
+	require.Empty(t, listed(t, s))
+	require.Zero(t, s.Usage().Kept+s.Usage().Spare)
+
+	require.NoError(t, s.Expire([]pb.BatchID{b.ID}, 0))
+	require.NoError(t, s.Add(b, []pb.Piece{own}))
+	require.Empty(t, listed(t, s))
+}
+
+func TestOnlyAPieceOrAShareRaisesTheFormat(t *testing.T) {
+	for name, c := range map[string]struct {
+		write  func(*Store) error
+		raises bool
+	}{
+		"a half":  {func(s *Store) error { return s.Inherit(batchOf(0), runsAt(2), false) }, false},
+		"owners":  {func(s *Store) error { return s.SetHandover(0, pb.Handover{Owners: []uint32{1}}) }, false},
+		"a piece": {func(s *Store) error { return s.Add(batchOf(0), []pb.Piece{finer()}) }, true},
+		"a share": {func(s *Store) error { return s.SetHandover(0, pb.Handover{Share: &pb.Share{}}) }, true},
+	} {
+		d := disktest.New().Disk
+		s := open(t, d, "/fragments")
+		require.NoError(t, c.write(s))
+		require.NoError(t, s.Close())
+		index, err := d.OpenDB("/fragments/index", firstFormat)
+		require.Equal(t, c.raises, err != nil, name)
+		if err == nil {
+			require.NoError(t, index.Close())
+		}
+		require.NoError(t, open(t, d, "/fragments").Close())
+	}
+}
