@@ -172,7 +172,7 @@ func (s *Service) daFragments(request *rpctypes.Context, root string) (*client.F
 	}
 	size := 0
 	defer func() { settle(size) }()
-	runs, err := s.App.Dispersal().Fragments(batch.Batch)
+	runs, err := s.fragmentsOf(ctx, batch)
 	if err != nil {
 		return nil, err
 	}
@@ -184,6 +184,31 @@ func (s *Service) daFragments(request *rpctypes.Context, root string) (*client.F
 		size += len(run.Data)
 	}
 	return result, nil
+}
+
+// fragmentsOf returns fragments that the ordered root proves. Of a batch that is stored in a finer code,
+// it rebuilds the first K, which are enough by themselves.
+func (s *Service) fragmentsOf(ctx context.Context, batch *abci.OrderedBatch) ([]codec.Run, error) {
+	recoded, err := s.App.Dispersal().Recoded(batch.Batch)
+	if err != nil {
+		return nil, err
+	}
+	stored, err := s.App.Dispersal().Fragments(batch.Batch)
+	if err != nil || !recoded {
+		return stored, err
+	}
+	payload, err := s.App.Payload(ctx, batch.Batch)
+	if err != nil && len(stored) > 0 {
+		return stored, nil // The client may reach validators that this node does not.
+	} else if err != nil {
+		return nil, fmt.Errorf("retrieving batch (%X): %w", batch.Root[:], err)
+	}
+	encoding, err := batch.Code.Encode(payload)
+	if err != nil {
+		return nil, err
+	}
+	run, err := encoding.Run(codec.Range{Count: batch.Code.K()})
+	return []codec.Run{run}, err
 }
 
 func (s *Service) daCheckpoint(request *rpctypes.Context) (*client.Checkpoint, error) {
