@@ -1,6 +1,7 @@
 package dispersal
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -19,7 +20,8 @@ func (n *Node) repair(ctx context.Context, batch pb.Batch) ([]byte, error) {
 	return n.retrieveBy(ctx, batch, (*engine.Engine).Retrieve)
 }
 
-// retrieveBy goes by the engine while that serves the batch's epoch, and else by requests.
+// retrieveBy goes by the engine while that serves the batch's epoch, and else by requests. The engine
+// knows only the node's own pair, so it can neither use nor repair what the handover has stored.
 func (n *Node) retrieveBy(
 	ctx context.Context, batch pb.Batch, byEngine func(*engine.Engine, context.Context, pb.Batch) ([]byte, error),
 ) ([]byte, error) {
@@ -30,10 +32,12 @@ func (n *Node) retrieveBy(
 	if err != nil {
 		return nil, err
 	}
-	if r.epoch != batch.Epoch || r.engine == nil || n.cfg.Archive && n.handover.Archived(batch) {
+	if r.epoch != batch.Epoch || r.engine == nil || n.handover.Inherited(batch) {
 		return n.fetch(ctx, batch)
 	}
-	payload, err := byEngine(r.engine, ctx, batch)
+	engineCtx, verdict := n.handover.SeekEvidence(ctx, batch)
+	payload, err := byEngine(r.engine, engineCtx, batch)
+	err = cmp.Or(verdict(), err)
 	switch {
 	case errors.Is(err, errEpochOver):
 		if _, err := n.awaitRole(ctx, batch.Epoch+1); err != nil {

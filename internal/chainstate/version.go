@@ -40,6 +40,9 @@ type Features struct {
 	// AnyCommittee keeps the checks of the parameters from depending on the validators, so that
 	// neither can change in a way that rules out a change of the other which is under way.
 	AnyCommittee bool
+
+	// HandoverByStake spreads the fragments of earlier committees by stake, and not by number.
+	HandoverByStake bool
 }
 
 // FeaturesOf returns those of the version that some parameters name.
@@ -47,7 +50,7 @@ func FeaturesOf(p pb.Params) Features {
 	v2 := p.Version() >= 2
 	return Features{
 		Votes: v2, TwoThirdsCheckpoints: v2, LatestReconfig: v2, Waiting: v2,
-		AnyCommittee: v2,
+		AnyCommittee: v2, HandoverByStake: v2,
 	}
 }
 

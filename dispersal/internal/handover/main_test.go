@@ -2,13 +2,14 @@ package handover
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"errors"
 	"flag"
 	"log/slog"
 	"net"
-	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -96,11 +97,12 @@ func inTime(t *testing.T) context.Context {
 	return ctx
 }
 
-// network is a log with members of equal stake, known by name. All its nodes share it.
+// network is a log whose members are known by name, and have a stake of 1 or as in "a:10". All its nodes share it.
 type network struct {
 	t         *testing.T
 	names     []string // By member.
 	listeners map[string]net.Listener
+	byStake   bool   // For the epochs to come.
 	awaited   func() // Runs when a node waits for execution, which is never behind.
 
 	mu        sync.Mutex
@@ -119,10 +121,17 @@ func newNetwork(t *testing.T, names string) *network {
 func (n *network) elect(names string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.names = strings.Fields(names)
-	committee, err := codec.NewCommittee(slices.Repeat([]int64{1}, len(n.names)))
+	n.names = nil
+	var stakes []int64
+	for _, field := range strings.Fields(names) {
+		name, stake, _ := strings.Cut(field, ":")
+		parsed, err := strconv.ParseInt(cmp.Or(stake, "1"), 10, 64)
+		require.NoError(n.t, err)
+		n.names, stakes = append(n.names, name), append(stakes, parsed)
+	}
+	committee, err := codec.NewCommittee(stakes)
 	require.NoError(n.t, err)
-	next := &Epoch{Number: uint64(len(n.epochs)), First: uint64(len(n.decisions) + 1), Committee: committee}
+	next := &Epoch{Number: uint64(len(n.epochs)), First: uint64(len(n.decisions) + 1), Committee: committee, ByStake: n.byStake}
 	for _, name := range n.names {
 		peer := transport.Peer{Key: nodeKeyOf(name).Public().(ed25519.PublicKey), Address: n.listener(name).Addr().String()}
 		next.Members = append(next.Members, Member{ID: []byte(name), Peer: peer})
@@ -181,9 +190,11 @@ func (n *network) open(name string) *Handover {
 	var h atomic.Pointer[Handover]
 	endpoint := n.script(name, func(_ context.Context, request *pb.Request) (reply *pb.Reply, err error) {
 		if reply = (&pb.Reply{Status: h.Load().Status()}); request.Fetch != nil {
-			if reply.Runs, err = s.Runs(request.Fetch.Batch, request.Fetch.Spares); err == nil && len(reply.Runs) == 0 {
+			var pieces []pb.Piece
+			if pieces, err = s.Pieces(request.Fetch.Batch, request.Fetch.Spares); err == nil && len(pieces) == 0 {
 				reply.Expired, err = s.Expired(request.Fetch.Batch.ID)
 			}
+			reply.Runs, reply.Recoded = store.Split(pieces)
 		}
 		return reply, err
 	})
