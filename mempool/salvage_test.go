@@ -120,7 +120,7 @@ func TestEachCrashInASalvageKeepsWhatIsIntact(t *testing.T) {
 		for _, restart := range []func(*disktest.Disk){(*disktest.Disk).Restart, (*disktest.Disk).Heal} {
 			d := disktest.New()
 			p, records := oneEach(t, d.Disk)
-			damaged := p.flip(records[5].Offset+20)
+			damaged := p.flip(records[5].Offset + 20)
 			d.FailAfter(n)
 			p, err := tryOpen(t, d.Disk)
 			if crashed = err != nil; !crashed {
