@@ -4,7 +4,7 @@ TESTFLAGS ?=
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261211212107-2c960c75c82f
 
-.PHONY: build run test race sim fuzz lint check-api generate check-generated footprint soak bench compose-up compose-down clean
+.PHONY: build run test race sim sim-nodes sim-mutants fuzz lint check-api generate check-generated footprint soak bench compose-up compose-down clean
 
 build:
 	$(GO) build -o build/eavid ./cmd/eavid
@@ -17,19 +17,27 @@ run:
 test:
 	$(GO) test -count 1 -timeout 30m $(TESTFLAGS) ./...
 
-# Every package with tests, but for two that the detector would keep for many minutes: the simulator,
-# which has one goroutine, and the end-to-end tests. Of those, RACE_E2E covers a whole node's life and
-# the RPC server. "make test TESTFLAGS=-race" runs them all.
+# Every package with tests, but for those that the detector would keep for many minutes: the core's simulator,
+# which has one goroutine, most schedules of the whole node, and the end-to-end tests. Of those, RACE_E2E
+# covers a whole node's life and the RPC server. "make test TESTFLAGS=-race" runs them all.
 RACE_E2E := ^(TestValidatorsChangeUnderLoad|TestSearch|TestSubscriptionsWithTheStockClient)$$
 race:
-	$(GO) test -count 1 -race $$($(GO) list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./... | grep -v -e /sim$$ -e /e2e$$)
+	$(GO) test -count 1 -race $$($(GO) list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./... | grep -v -e sim$$ -e /e2e$$)
+	$(GO) test -count 1 -race ./networks/internal/nodesim -schedules 3
 	$(GO) test -count 1 -race -run '$(RACE_E2E)' ./networks/e2e
 
 # SEED is the first of the SCHEDULES seeds.
 SEED ?= 0
-SCHEDULES ?= 100000
+sim: SCHEDULES ?= 100000
 sim:
 	$(GO) test -count 1 -timeout 0 -v -run TestSchedules ./dispersal/internal/sim -seed $(SEED) -schedules $(SCHEDULES)
+
+sim-nodes: SCHEDULES ?= 1000
+sim-nodes:
+	$(GO) test -count 1 -timeout 0 -v -run TestSchedules ./networks/internal/nodesim -seed $(SEED) -schedules $(SCHEDULES)
+
+sim-mutants:
+	$(GO) test -count 1 -timeout 0 -v -run TestMutants ./networks/internal/nodesim -mutants
 
 # Runs every fuzz target for FUZZTIME. Plain tests run only their seed inputs.
 FUZZTIME ?= 30s

@@ -112,6 +112,12 @@ func (h *Handover) takeBatch(ctx context.Context, epoch *Epoch, d duty, batch pb
 			return err
 		}
 		if _, err := retrieve(ctx, batch); errors.Is(err, protocol.ErrExpired) {
+			if h.cfg.Archive {
+				h.warnings.Do(func() {
+					h.cfg.Logger.Warn("this archive lacks a batch that the validators have deleted: name another in eavid.archives "+
+						"if it should have all", "batch", batch.ID.Label(), "epoch", batch.Epoch)
+				})
+			}
 			return nil
 		} else if err != nil && !errors.Is(err, codec.ErrInvalid) {
 			return err
