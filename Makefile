@@ -4,7 +4,7 @@ TESTFLAGS ?=
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261211212107-2c960c75c82f
 
-.PHONY: build run test race sim fuzz lint check-api generate check-generated footprint soak bench compose-up compose-down clean
+.PHONY: build run test race sim model fuzz lint check-api generate check-generated footprint soak bench compose-up compose-down clean
 
 build:
 	$(GO) build -o build/eavid ./cmd/eavid
@@ -30,6 +30,11 @@ SEED ?= 0
 SCHEDULES ?= 100000
 sim:
 	$(GO) test -count 1 -timeout 0 -v -run TestSchedules ./dispersal/internal/sim -seed $(SEED) -schedules $(SCHEDULES)
+
+# Needs Spin and a C compiler, and says so if one is missing. PARTS chooses some of the searches.
+PARTS ?=
+model:
+	@dispersal/internal/model/run $(PARTS)
 
 # Runs every fuzz target for FUZZTIME. Plain tests run only their seed inputs.
 FUZZTIME ?= 30s

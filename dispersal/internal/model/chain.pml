@@ -1,0 +1,36 @@
+/* blocks/internal/rules: the votes, and the rule that orders a root. */
+
+/* A signed vote outlives a crash of its signer. */
+inline Attest(batch) {
+	printf("node %d attests %c\n", self, letter(batch));
+	votes[self].under[batch] = true
+}
+
+/*
+ * checkVoters, overOneThird and order, for a block with the votes of all but one validator, or of
+ * all. The faulty one attests whichever root the proposer wants. A block in which some attest less
+ * than they could orders no more than this one.
+ */
+inline Apply(batch, without) {
+	for (i : 0 .. N - 1) {
+		when(i != without, voters++);
+		when(i != without && (i == FAULTY || votes[i].under[batch]), stake++)
+	}
+	if
+	:: overTwoThirds(voters) && overOneThird(stake) ->
+		printf("a block orders %c, which %d of its %d votes attest\n", letter(batch), stake, voters);
+		reach("one correct vote and the faulty one order a root", without != FAULTY && stake == 2);
+		reach("correct votes alone order a root", without == FAULTY);
+		decideBlock(batch)
+	:: else -> skip
+	fi
+}
+
+/* The lane moves on, so no vote for the id counts again. */
+inline decideBlock(batch) {
+	bind(batch);
+	ledger = batch;
+	for (i : 0 .. CORRECT - 1) {
+		votes[i].under[A] = false; votes[i].under[B] = false
+	}
+}
