@@ -129,7 +129,7 @@ func (a *App) showBlock(ctx context.Context, height int64) error {
 		if self, member := epoch.Member(a.cfg.Validator); !member || int(batch.ID.Lane) != self || a.mempool.Empty() {
 			continue
 		}
-		payload, err := a.dispersal.Retrieve(ctx, chainstate.PublicBatch(batch))
+		payload, err := a.dispersal.RetrieveOrdered(ctx, chainstate.PublicBatch(batch))
 		if err != nil && !errors.Is(err, codec.ErrInvalid) {
 			return err
 		}

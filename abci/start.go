@@ -89,7 +89,7 @@ func (a *App) buildExecutor(ctx context.Context) (err error) {
 		Refused:     a.mempool.Refused,
 		Retrieve: func(ctx context.Context, b pb.Batch) ([]byte, error) {
 			defer a.observe(StageRetrieval, time.Now())
-			return a.dispersal.Retrieve(ctx, chainstate.PublicBatch(b))
+			return a.dispersal.RetrieveOrdered(ctx, chainstate.PublicBatch(b))
 		},
 		Keys:  a.mempool.Keys,
 		Index: a.cfg.indexed(),

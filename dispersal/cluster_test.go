@@ -9,7 +9,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/eavid/eavid/codec"
-
 	"github.com/eavid/eavid/internal/dev/disktest"
 )
 

@@ -139,7 +139,7 @@ func (d *decoyed) requireReplaced(t *testing.T) {
 }
 
 func (d *decoyed) requireRetrieved(t *testing.T) {
-	payload, err := d.nodes[victim].Retrieve(d.ctx, d.ordered)
+	payload, err := d.nodes[victim].RetrieveOrdered(d.ctx, d.ordered)
 	require.NoError(t, err)
 	require.Equal(t, d.payload, payload)
 	requireHolds(t, d.nodes[victim], d.ordered, true)
@@ -172,7 +172,7 @@ func TestADecoyNeitherStopsTheHandoverNorOutlastsIt(t *testing.T) {
 func TestARepairReplacesNoRoot(t *testing.T) {
 	d := newDecoyed(t, 2)
 	awaitRecall(t, d.nodes[0], d.ordered)
-	_, err := d.nodes[0].repair(d.ctx, d.decoy.message())
+	_, err := d.nodes[0].retrieve(d.ctx, d.decoy.message())
 	require.ErrorIs(t, err, ErrConflict)
 	requireHolds(t, d.nodes[0], d.ordered, true)
 }
@@ -189,4 +189,25 @@ func TestWithoutALogARetrievalReplacesNoRoot(t *testing.T) {
 	require.ErrorIs(t, err, ErrConflict)
 	requireHolds(t, c.nodes[victim], decoy, true)
 	requireHolds(t, c.nodes[victim], ordered, false)
+}
+
+// Retrieve takes a batch that is not ordered yet, such as one in a proposal, which may then lose. These nodes
+// have skipped no decision, and their logs say which root is ordered.
+func TestARetrievalOfARootThatHasLostDeletesNothing(t *testing.T) {
+	d := newDecoyed(t, 1)
+	var holders int
+	for _, n := range d.nodes[:victim] {
+		require.Eventually(t, func() bool { return n.Position() == 2 }, patience, time.Millisecond)
+		requireHolds(t, n, d.ordered, true)
+		ctx, cancel := context.WithTimeout(d.ctx, time.Second)
+		_, err := n.Retrieve(ctx, d.decoy)
+		cancel()
+		require.Error(t, err)
+		runs, err := n.Fragments(d.ordered)
+		require.NoError(t, err)
+		if len(runs) > 0 {
+			holders++
+		}
+	}
+	require.Equal(t, victim, holders, "members that still hold the ordered batch, for which they have sent a Done")
 }

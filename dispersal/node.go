@@ -150,6 +150,12 @@ func (n *Node) Retrieve(ctx context.Context, b Batch) ([]byte, error) {
 	return n.retrieve(ctx, b.message())
 }
 
+// RetrieveOrdered is Retrieve for a batch that the Log has ordered, and must get no other. It deletes whatever
+// else the node holds under the id, which a node that has skipped decisions cannot know to be a faulty author's.
+func (n *Node) RetrieveOrdered(ctx context.Context, b Batch) ([]byte, error) {
+	return n.retrieveOrdered(ctx, b.message())
+}
+
 // SetPeers says how to recognise and reach each member, by index. This node's own entry is ignored.
 // The node links to nobody before the first call, and takes messages only from these keys.
 func (n *Node) SetPeers(peers []Peer) error {

@@ -71,7 +71,7 @@ func (n *Node) start() error {
 	n.forwarding = handover.NewContacts(n.endpoint)
 	n.handover = handover.New(handover.Config{
 		Log: handoverLog{cfg.Log}, ID: cfg.ID, Key: ed25519.PublicKey(cfg.Key[ed25519.SeedSize:]), Store: n.store, Endpoint: n.endpoint,
-		Dispersing: func(epoch uint64) bool { return n.engineOf(epoch) != nil }, Retrieve: n.retrieve,
+		Dispersing: func(epoch uint64) bool { return n.engineOf(epoch) != nil }, Retrieve: n.retrieveOrdered,
 		Archive: cfg.Archive, Archives: cfg.Archives, Logger: cfg.Logger,
 	})
 	return n.enter(n.ctx, cfg.Log.Tip())
@@ -83,7 +83,7 @@ func (n *Node) run() {
 	var parts sync.WaitGroup
 	spawn := func(work func(context.Context) error) { parts.Go(func() { n.stop(work(n.ctx)) }) }
 	spawn(n.serve)
-	spawn(func(ctx context.Context) error { return n.scrubber.Run(ctx, n.repair) })
+	spawn(func(ctx context.Context) error { return n.scrubber.Run(ctx, n.retrieve) })
 	if n.handover != nil {
 		spawn(n.handover.Run)
 	}

@@ -10,13 +10,13 @@ import (
 	"github.com/eavid/eavid/internal/pb"
 )
 
-// retrieve is for a batch that the log orders, if there is a log. It then replaces any other under its id.
-func (n *Node) retrieve(ctx context.Context, batch pb.Batch) ([]byte, error) {
+// retrieveOrdered is for a batch that the log orders, if there is a log. It then replaces any other under its id.
+func (n *Node) retrieveOrdered(ctx context.Context, batch pb.Batch) ([]byte, error) {
 	return n.retrieveBy(ctx, batch, (*engine.Engine).RetrieveOrdered)
 }
 
-// repair is for a batch that only the store names, and so may be a faulty author's decoy.
-func (n *Node) repair(ctx context.Context, batch pb.Batch) ([]byte, error) {
+// retrieve is for a batch that may be a faulty author's decoy, such as one that only the store names.
+func (n *Node) retrieve(ctx context.Context, batch pb.Batch) ([]byte, error) {
 	return n.retrieveBy(ctx, batch, (*engine.Engine).Retrieve)
 }
 

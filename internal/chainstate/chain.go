@@ -142,7 +142,6 @@ func (c *Chain) EpochRecord() pb.Epoch {
 	return record
 }
 
-
 // sparseHeights of the attestable heights lie ever further apart, so that a checkpoint which has fallen behind
 // catches up even if the stake takes many blocks to add up. A digest covers all before it.
 const sparseHeights = 8

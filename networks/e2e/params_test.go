@@ -102,7 +102,8 @@ func TestParametersChangeUnderLoad(t *testing.T) {
 
 	t.Log("the duplicate window goes, and comes back")
 	again := types.Tx("again=1")
-	require.Less(t, c.commit(0, again), c.commit(0, again))
+	first := c.commit(0, again)
+	require.Less(t, first, c.commit(0, again))
 	c.change("duplicate_window_txs=1000")
 	changed := c.commit(0, again)
 	_, err = c.Clients[0].BroadcastTxSync(c.ctx, again)

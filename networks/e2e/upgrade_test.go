@@ -103,8 +103,8 @@ func (c *chain) loadThroughRestarts(indexes ...int) (finish func() [][]types.Tx)
 	}
 }
 
-// awaitReady waits until a node has seen so many validators ready for version 2.
-func (c *chain) awaitReady(index, want int) {
+// awaitReady waits until node 0 has seen so many validators ready for version 2.
+func (c *chain) awaitReady(want int) {
 	c.t.Helper()
 	c.await("readiness", func(i int, s *client.DAStatus) bool {
 		ready := 0
@@ -113,7 +113,7 @@ func (c *chain) awaitReady(index, want int) {
 				ready++
 			}
 		}
-		return i != index || ready == want
+		return i != 0 || ready == want
 	})
 }
 
@@ -155,7 +155,7 @@ func TestRollingUpgradeFromTheFirstRelease(t *testing.T) {
 			c.stop(i)
 		}
 		c.start(i)
-		c.awaitReady(0, i+1)
+		c.awaitReady(i + 1)
 		c.awaitBlocks(3)
 	}
 	require.EqualValues(t, 1, c.status(0).ProtocolVersion)
@@ -197,18 +197,18 @@ func TestHoldingBackGoingBackAndUpgradingLate(t *testing.T) {
 		c.editFile(i, "config.toml", last, last+"upgrade_grace = \"1s\"\n"+map[int]string{3: "max_protocol_version = 1\n"}[i])
 		c.start(i)
 	}
-	c.awaitReady(0, 3)
+	c.awaitReady(3)
 
 	t.Log("until the switch, the first release opens what this one has stored, and that takes the readiness back")
 	c.stop(1)
 	c.editFile(1, "config.toml", "upgrade_grace", "# upgrade_grace")
 	c.startAs(released, 1)
-	c.awaitReady(0, 2)
+	c.awaitReady(2)
 	c.commit(1, types.Tx("went=back"))
 	c.stop(1)
 	c.editFile(1, "config.toml", "# upgrade_grace", "upgrade_grace")
 	c.start(1)
-	c.awaitReady(0, 3)
+	c.awaitReady(3)
 	require.EqualValues(t, 1, c.status(0).ProtocolVersion, "node 3 holds back")
 
 	t.Log("over 5/6 switch after the grace period, and the last one stops before it has stored anything of that")

@@ -34,7 +34,7 @@ func (r *Results) Attestable(chain *chainstate.Chain) (chainstate.Work, error) {
 		work.Reconfig, err = r.DueReconfig(chain)
 	}
 	if err == nil {
-		work.Height, err = r.settled(tip, state)
+		work.Height, err = r.settled()
 	}
 	return work, err
 }
@@ -43,7 +43,7 @@ func (r *Results) Attestable(chain *chainstate.Chain) (chainstate.Work, error) {
 // ahead of all others, and must not hold up a reconfiguration by it.
 func (r *Results) workBehind(chain *chainstate.Chain) (work chainstate.Work, err error) {
 	state := chain.State()
-	if work.Height, err = r.settled(r.Tip(), state); err != nil || chain.Features().LatestReconfig {
+	if work.Height, err = r.settled(); err != nil || chain.Features().LatestReconfig {
 		return work, err
 	}
 	next, err := r.NextReconfig(state.Info.ReconfigHeight)
@@ -51,21 +51,6 @@ func (r *Results) workBehind(chain *chainstate.Chain) (work chainstate.Work, err
 		work.Reconfig = next
 	}
 	return work, err
-}
-
-// settled returns the height from which retention may count down after a receipt. It is low enough for each
-// retained height to keep the batches that were waiting then, as far as this node has the receipts to tell.
-func (r *Results) settled(tip *pb.Receipt, state *pb.State) (int64, error) {
-	retain := state.Params.RetainHeights
-	height := max(tip.Execution.Height-retain, r.Base(), state.Info.InitialHeight)
-	if retain == 0 || height >= tip.Execution.Height {
-		return finished(tip), nil
-	}
-	oldest, err := r.Receipt(height)
-	if errors.Is(err, ledger.ErrGone) { // Just now.
-		return r.settled(tip, state)
-	}
-	return min(finished(tip), finished(oldest)+retain), err
 }
 
 // DueReconfig returns the reconfiguration for a chain to take up next, or nil. Every node that has executed

@@ -193,9 +193,9 @@ func (e *Executor) execute(ctx context.Context, b *block) error {
 }
 
 func (e *Executor) noteFinished() error {
-	height, err := e.cfg.Results.settled(&e.last, e.cfg.Ledger.Chain().State())
+	height, err := e.cfg.Results.settled()
 	if err == nil {
-		e.finished.Store(height)
+		e.finished.Store(min(height, finished(&e.last)))
 	}
 	return err
 }

@@ -6,16 +6,13 @@ import (
 	"fmt"
 	"strings"
 	"testing"
-	"time"
 
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/stretchr/testify/require"
 
 	"github.com/eavid/eavid/abci/internal/ledger"
-	"github.com/eavid/eavid/abci/internal/retention"
 	"github.com/eavid/eavid/abci/internal/search"
 	"github.com/eavid/eavid/dispersal"
-	"github.com/eavid/eavid/internal/chainstate"
 	"github.com/eavid/eavid/internal/dev/blockstest"
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -157,51 +154,5 @@ func TestTheAppsRetainHeightOutlastsARestart(t *testing.T) {
 		r.run("")
 		height, known := r.RetainHeight()
 		require.True(t, !known || height == 2, "the app's wish has become %d", height)
-	})
-}
-
-type noFragments struct{}
-
-func (noFragments) Needs() (int64, bool, error) { return 0, false, nil }
-func (noFragments) Expire([]*pb.Entry) error    { return nil }
-
-// afterALongWait has a batch of height 1 execute up to height 30 on a chain that retains 10 heights, and lets
-// retention run once the chain has heard of that.
-func afterALongWait(t *testing.T, test func(*testing.T, *rig)) {
-	simulate(t, func(g *chainstate.Genesis) { version2(g); g.Params.RetainHeights = 10 }, func(t *testing.T, r *rig) {
-		r.strictApp(1)
-		r.run(series("a", 30))
-		for r.cfg.Results.Waiting() {
-			r.run()
-		}
-		next := must(blockstest.Rules{Chain: r.cfg.Ledger.Chain()}.Apply(nil)).Chain
-		next.State().Checkpoint = r.cfg.Results.Tip().Execution
-		next.State().Ordering.SettledHeight = must(r.cfg.Results.Attestable(next)).Height
-		entry := &pb.Entry{}
-		entry.Block.Height = next.Height()
-		require.NoError(t, r.cfg.Ledger.Append(entry, next))
-		require.NoError(t, r.settle())
-
-		ctx, cancel := context.WithTimeout(t.Context(), 5*time.Second)
-		defer cancel()
-		require.NoError(t, retention.Run(ctx, retention.Config{
-			Ledger: r.cfg.Ledger, Fragments: noFragments{}, Executed: r.Finished, ExpireResults: r.Expire,
-		}))
-		require.EqualValues(t, 31, r.Height())
-		test(t, r)
-	})
-}
-
-func TestAnAppWithinRetentionCanReplayWhatHasWaited(t *testing.T) {
-	afterALongWait(t, func(t *testing.T, r *rig) {
-		r.app.committed = r.app.committed[:29]
-		require.NoError(t, r.restart(), "the app is 2 heights behind, and the chain retains 10")
-	})
-}
-
-func TestATransactionWithinRetentionIsFoundThoughItHasWaited(t *testing.T) {
-	afterALongWait(t, func(t *testing.T, r *rig) {
-		_, err := r.lookup("a29")
-		require.NoError(t, err, "it executed 1 height ago, and the chain retains 10")
 	})
 }

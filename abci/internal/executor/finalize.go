@@ -23,6 +23,7 @@ func (e *Executor) executeNew(ctx context.Context, b *block) error {
 	}
 	height := b.entry.Block.Height
 	rec := &record{receipt: receipt, response: response, outcomes: make([]outcome, 0, len(chosen)+len(refused))}
+	rec.retain = b.epoch.Params.RetainHeights
 	receipt.Skipped, receipt.ExecState = skippedBitmap(b.txs, chosen), e.last.ExecState
 	receipt.ExecState.Waiting = b.cursors
 	receipt.ExecState.TotalTxs += int64(len(chosen))

@@ -25,6 +25,7 @@ const (
 	pagePrefix      = 'o' // Height, page number: pb.TxPage, with heights and indexes left out.
 	blockPrefix     = 'b' // Height: the events and updates of the app's response, if it had any.
 	reconfigsPrefix = 'v' // Height: pb.Reconfigs, if it has changed them.
+	heldPrefix      = 'd' // Height: pb.TxSlot, the most that is settled then, if anything was waiting a retention earlier.
 	issuedPrefix    = 'u' // Height: the pb.Reconfig that it has issued, if any.
 
 	retainPrefix = 'h' // pb.TxSlot: a retain height that the app has returned, if any.
@@ -126,6 +127,7 @@ type record struct {
 	outcomes  []outcome
 	slide     slide
 	reconfigs *pb.Reconfigs // nil if unchanged.
+	retain    int64         // The chain's retain_heights.
 }
 
 // record durably stores the next height.
@@ -141,6 +143,7 @@ func (r *Results) record(rec *record, index bool) error {
 		}
 	}
 	putReceipt(&batch, rec.receipt, rec.reconfigs)
+	putHeld(&batch, rec.receipt, rec.retain)
 	r.window.put(&batch, rec.slide)
 	if err := r.commit(&batch); err != nil {
 		return err

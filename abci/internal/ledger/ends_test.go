@@ -121,7 +121,6 @@ func TestDamageIsNotTakenForAStateSync(t *testing.T) {
 	require.False(t, restored)
 }
 
-
 func TestTheKeptStatesAreThoseNearTheCheckpoint(t *testing.T) {
 	for name, c := range map[string]struct {
 		checkpoint func(height int64) int64

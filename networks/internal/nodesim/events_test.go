@@ -59,12 +59,17 @@ func (w *world) awaitCaughtUp() {
 	w.await("progress", fmt.Sprint("height ", height), func(n *node) bool { return n.Progress().Executed >= height })
 }
 
-// awaitHandover waits until every validator says that it stores its part of the earlier epochs.
+// awaitHandover waits until every correct validator says that it stores its part of the earlier epochs.
 func (w *world) awaitHandover() {
 	w.awaitCaughtUp()
 	w.await("handover", "the handover", func(n *node) bool {
 		stats := n.Dispersal().Stats()
-		return stats.Epoch == w.chain.tip.Epoch() && !slices.ContainsFunc(stats.Members, func(m dispersal.MemberStats) bool { return m.HandoverPending })
+		for member, m := range stats.Members {
+			if stats.Epoch == w.chain.tip.Epoch() && m.HandoverPending && !w.faulty.is(w.nodeOf(w.chain.tip.Address(member))) {
+				return false
+			}
+		}
+		return stats.Epoch == w.chain.tip.Epoch()
 	})
 }
 
@@ -147,7 +152,7 @@ func (w *world) changeMembers() bool {
 
 // mayLoseData waits until nothing else is amiss, and reports whether a node's data may then be lost.
 func (w *world) mayLoseData(n *node) bool {
-	if w.faulty != nil || !w.isVersion2() && w.chain.tip.Epoch() > 0 || !w.underAThird(n) {
+	if !w.isVersion2() && w.chain.tip.Epoch() > 0 || !w.underAThird(n) {
 		return false
 	}
 	w.awaitHandover()
@@ -313,8 +318,8 @@ func (w *world) sendInvalid() bool {
 		return false
 	}
 	w.awaitCaughtUp()
-	victim := pick(w, w.validators()...)
-	w.log("an invalid batch, which node %d does not get", victim.id)
+	victim := pick(w, nil, nil, pick(w, w.validators()...))
+	w.log("an invalid batch, which all get: %t", victim == nil)
 	w.faulty.disperse(true, victim, false)
 	w.runFor(2 * time.Second)
 	return true

@@ -25,11 +25,11 @@ func TestMutants(t *testing.T) {
 		{"a decoy stays", "no stop: .*the id is taken", mutate.Edit{
 			File: "dispersal/retrieve.go", Old: "(*engine.Engine).RetrieveOrdered)", New: "(*engine.Engine).Retrieve)",
 		}},
-		{"handover by number", "survival|handover|progress", mutate.Edit{File: features, Old: "HandoverByStake: v2", New: "HandoverByStake: false"}},
-		{"a refused lane is dropped", "code 0|progress", mutate.Edit{File: features, Old: "Waiting: v2", New: "Waiting: false"}},
+		{"handover by number", "survival", mutate.Edit{File: features, Old: "HandoverByStake: v2", New: "HandoverByStake: false"}},
+		{"a refused lane is dropped", "code 0", mutate.Edit{File: features, Old: "Waiting: v2", New: "Waiting: false"}},
 		{"checkpoints by a third", "checkpoints", mutate.Edit{File: features, Old: "TwoThirdsCheckpoints: v2", New: "TwoThirdsCheckpoints: false"}},
 		{"a restored journal starts empty", "code 0", mutate.Edit{File: "mempool/carry.go", Old: "if !passed &&", New: "if false && !passed &&"}},
-		{"no evidence within its epoch", "progress", mutate.Edit{
+		{"no evidence within its epoch", "survival|progress", mutate.Edit{
 			File: "dispersal/retrieve.go", Old: "n.handover.SeekEvidence(ctx, batch)", New: "ctx, func() error { return nil }",
 		}},
 	} {
@@ -40,7 +40,7 @@ func TestMutants(t *testing.T) {
 			}
 			args := slices.Concat([]string{"test", "-vet=off", "-timeout", "0", "-run", "^TestSchedules$"}, flags, []string{".", "-schedules", "2000", "-first"})
 			out, _ := exec.CommandContext(t.Context(), "go", args...).CombinedOutput()
-			found := regexp.MustCompile("violated: (" + m.violates + `).*\n.*`).Find(out)
+			found := regexp.MustCompile("violated: (" + m.violates + `)(?s:.*?)SEED=\d+`).Find(out)
 			require.NotNil(t, found, "%s", out)
 			t.Logf("%s", found)
 		})

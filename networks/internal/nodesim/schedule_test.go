@@ -122,12 +122,10 @@ func (w *world) retained() (batches []retained) {
 // that is left, with nothing in its memory, must then retrieve every batch.
 func (w *world) loseAThird() {
 	var lost []*node
-	if w.faulty == nil { // Else that is the third, and no handover is ever confirmed.
-		w.awaitHandover()
-		for _, i := range w.rng.Perm(len(w.nodes)) {
-			if w.underAThird(append(lost, w.nodes[i])...) {
-				lost = append(lost, w.nodes[i])
-			}
+	w.awaitHandover()
+	for _, i := range w.rng.Perm(len(w.nodes)) {
+		if n := w.nodes[i]; !w.faulty.is(n) && w.underAThird(append(lost, n)...) {
+			lost = append(lost, n)
 		}
 	}
 	for _, n := range lost {
@@ -143,7 +141,7 @@ func (w *world) loseAThird() {
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	for _, b := range w.retained() {
-		_, err := reader.Dispersal().Retrieve(ctx, b.Batch)
+		_, err := reader.Dispersal().RetrieveOrdered(ctx, b.Batch)
 		w.require(err == nil || errors.Is(err, codec.ErrInvalid), "survival", "node %d, the batch of height %d: %v", reader.id, b.height, err)
 		w.check()
 	}

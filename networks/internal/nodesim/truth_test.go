@@ -38,6 +38,8 @@ type promise struct {
 	void bool
 }
 
+func (p *promise) String() string { return fmt.Sprintf("%.12q of node %d", p.tx, p.node) }
+
 type place struct {
 	height int64
 	index  int

@@ -56,7 +56,7 @@ func newWorld(seed uint64) *world {
 	w := &world{seed: seed, rng: rand.New(rand.NewPCG(seed, 1)), network: newNetwork(), counts: map[string]int{}, began: time.Now()}
 	w.truth = &truth{w: w, heights: map[int64]string{}, places: map[string][]place{}, attesters: map[blocks.Execution]map[string]bool{}}
 	w.stagger, w.forwards, w.retains = w.chance(0.7), w.chance(0.6), w.chance(0.25)
-	w.maxTxs, w.pace = pick(w, 8, 1000, 1000), pick[time.Duration](w, 150, 400, 900)*time.Millisecond
+	w.maxTxs, w.pace = pick(w, 8, 1000, 1000), time.Duration(pick(w, 150, 400, 900))*time.Millisecond
 
 	w.params = blocks.DefaultParams()
 	w.params.ProtocolVersion, w.params.Dispersal = pick[uint32](w, 1, 2, 2), pick(w, dispersal.Lean, dispersal.Lean, dispersal.Lean, dispersal.Echo)
@@ -73,14 +73,17 @@ func newWorld(seed uint64) *world {
 	}
 
 	var validators []abci.ValidatorUpdate
-	members, unequal := pick(w, 4, 4, 5), w.chance(0.3)
+	members, unequal, faulty := pick(w, 4, 4, 5), w.chance(0.3), w.chance(0.3)
+	if faulty && w.chance(0.5) {
+		members = 7 // That leaves room for a lost disk too.
+	}
 	for id := range members + map[bool]int{true: 2}[w.forwards] {
 		secret := pb.Sum("node", fmt.Append(nil, seed, id))
 		n := &node{
 			w: w, id: id, host: address(fmt.Sprintf("node%d:1", id)), key: ed25519.GenPrivKeyFromSecret(secret[:]),
 			nodeKey: stded25519.NewKeyFromSeed(secret[:]), disk: disktest.New(), app: w.newApp(), maxVersion: w.params.ProtocolVersion,
 		}
-		w.nodes, w.network.delay[n.host] = append(w.nodes, n), pick[time.Duration](w, 0, 1, 10, 30)*time.Millisecond
+		w.nodes, w.network.delay[n.host] = append(w.nodes, n), time.Duration(pick(w, 0, 1, 10, 30))*time.Millisecond
 		if stake := int64(10); id < members {
 			if unequal && id > 0 {
 				stake += w.rng.Int64N(4)
@@ -88,7 +91,7 @@ func newWorld(seed uint64) *world {
 			validators = append(validators, n.update(stake))
 		}
 	}
-	if w.chance(0.3) {
+	if faulty {
 		w.faulty = newFaulty(w.nodes[0])
 	}
 	w.chain = newChain(w, validators)
@@ -198,7 +201,7 @@ func (w *world) await(property, what string, holds func(*node) bool) {
 		}
 		if n := w.correct()[i]; time.Now().After(end) {
 			unkept, _ := w.truth.unkept()
-			w.require(false, property, "node %d (up: %t) waits in vain for %s; unkept: %.40v", n.id, n.up(), what, unkept)
+			w.require(false, property, "node %d (up: %t) waits in vain for %s; unkept: %v", n.id, n.up(), what, unkept)
 		}
 	}
 }
@@ -218,6 +221,11 @@ func (w *world) startAll() {
 	}
 }
 
-func (w *world) syncFromAny(n *node) bool {
-	return slices.ContainsFunc(w.correct(), func(source *node) bool { return source.up() && source.app.version == 0 && n.start(source) })
+// syncFromAny leaves the node down if no other has a snapshot.
+func (w *world) syncFromAny(n *node) {
+	for _, source := range w.correct() {
+		if source.up() && source.app.version == 0 && n.start(source) {
+			return
+		}
+	}
 }
