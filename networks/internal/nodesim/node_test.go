@@ -37,6 +37,7 @@ type node struct {
 
 	maxVersion uint32
 	retired    bool // It is switched off for good.
+	blocksLate bool // After a state sync, it starts before it has a block.
 	*process        // nil while it is down.
 }
 
@@ -200,6 +201,8 @@ func (n *node) restore(o *offer) {
 		}
 	}
 	w.must(err, "node %d takes a correct snapshot", n.id)
-	w.chain.catchUp(n, 1) // Before its first block, a restart would need CometBFT's own stores.
+	if !n.blocksLate {
+		w.chain.catchUp(n, 1) // Before its first block, a restart would need CometBFT's own stores.
+	}
 	w.count("state syncs")
 }

@@ -1,0 +1,88 @@
+package nodesim
+
+import (
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/eavid/eavid/dispersal"
+)
+
+// script runs a story about one validator of a running chain that has no faults and no load.
+func script(t *testing.T, story func(*world, *node)) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(0)
+		for w.faulty != nil || w.retains || w.forwards || w.params.Dispersal != dispersal.Lean {
+			w = newWorld(w.seed + 1)
+		}
+		w.seed += 1 << 63 // Its folders are apart from those of the schedules.
+		defer func() {
+			if cause := recover(); cause != nil && cause != any(errViolated) {
+				panic(cause)
+			}
+			for _, n := range w.nodes {
+				n.stop()
+			}
+			<-time.After(2 * time.Minute) // Some goroutines of the stores and the links end on a timer.
+			if w.violation != nil {
+				t.Errorf("%v\n%s", w.violation, strings.Join(w.story, "\n"))
+			}
+		}()
+		w.maxTxs = 1000
+		for _, n := range w.nodes {
+			w.network.delay[n.host] = 50 * time.Millisecond
+		}
+		w.startAll()
+		w.runFor(3 * time.Second)
+		story(w, w.nodes[1])
+		w.settle()
+	})
+}
+
+// The copy seals two batches, and its original has had another ordered under the first one's id.
+func TestARestoredValidatorKeepsItsOrderAfterAStateSync(t *testing.T) {
+	script(t, func(w *world, n *node) {
+		n.stop()
+		disk, app := copyOf(n.disk), n.app.clone()
+		w.startAll()
+		n.submit(n.process, "original")
+		w.runFor(5 * time.Second)
+		n.stop()
+
+		n.disk, n.app = disk, app
+		w.network.partition(n.host)
+		w.startAll()
+		for range 2 {
+			n.submit(n.process, "pay")
+			<-time.After(time.Second)
+		}
+		n.resetState()
+		w.network.partition()
+		w.runFor(10 * time.Second)
+		n.blocksLate = true
+		w.require(w.syncFromAny(n), "progress", "no snapshot")
+		<-time.After(5 * time.Second)
+	})
+}
+
+func TestARestartDoesNotSlowTheBatchesThatWereSealedBefore(t *testing.T) {
+	script(t, func(w *world, n *node) {
+		drain := func(restart bool) time.Duration {
+			w.network.partition(n.host)
+			for range 200 {
+				n.submit(n.process, strings.Repeat("l", 1000))
+			}
+			if restart {
+				n.stop()
+			}
+			w.network.partition()
+			start := time.Now()
+			w.await("progress", "an empty mempool", func(n *node) bool { return n.Mempool().Empty() })
+			return time.Since(start)
+		}
+		running, restarted := drain(false), drain(true)
+		t.Log(running, restarted)
+		w.require(restarted < 2*running, "progress", "the batches take %s after a restart, and else %s", restarted, running)
+	})
+}
