@@ -51,6 +51,10 @@ func (a *App) awaitChain(ctx context.Context, met func() bool) bool {
 }
 
 func (a *App) feedGeneration(ctx context.Context, id dispersal.BatchID) error {
+	// After a state sync, only the first block tells the mempool whether the batches below are its own.
+	if !a.awaitChain(ctx, func() bool { return a.mempool.FirstUnordered() >= id.Sequence }) {
+		return ctx.Err()
+	}
 	for ; ; id.Sequence++ {
 		id.Sequence = max(id.Sequence, a.mempool.FirstUnordered())
 		payload, err := a.mempool.Sealed(ctx, id.Sequence)

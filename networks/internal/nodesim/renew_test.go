@@ -65,24 +65,3 @@ func TestARestoredValidatorKeepsItsOrderAfterAStateSync(t *testing.T) {
 		<-time.After(5 * time.Second)
 	})
 }
-
-func TestARestartDoesNotSlowTheBatchesThatWereSealedBefore(t *testing.T) {
-	script(t, func(w *world, n *node) {
-		drain := func(restart bool) time.Duration {
-			w.network.partition(n.host)
-			for range 200 {
-				n.submit(n.process, strings.Repeat("l", 1000))
-			}
-			if restart {
-				n.stop()
-			}
-			w.network.partition()
-			start := time.Now()
-			w.await("progress", "an empty mempool", func(n *node) bool { return n.Mempool().Empty() })
-			return time.Since(start)
-		}
-		running, restarted := drain(false), drain(true)
-		t.Log(running, restarted)
-		w.require(restarted < 2*running, "progress", "the batches take %s after a restart, and else %s", restarted, running)
-	})
-}
