@@ -99,6 +99,7 @@ type Mempool struct {
 	// handed to the journal whole.
 	unordered, durable, unwritten uint64
 	pending                       payload.KeySet
+	repeats                       map[Key]int // How many more times a key is pending. See count.
 	txs                           int
 	bytes                         int64
 	lastSeal                      time.Time
@@ -151,6 +152,7 @@ func Open(cfg Config) (*Mempool, error) {
 		admission: make(chan struct{}, 1),
 		stale:     true,
 		awaited:   map[payload.Key]*batch{},
+		repeats:   map[Key]int{},
 		receipt:   newReceipt(),
 	}
 	m.SetLimits(Limits{MaxTxBytes: cfg.MaxTxBytes, BatchBytes: cfg.BatchBytes, MaxInFlight: cfg.MaxInFlight})
@@ -182,10 +184,27 @@ func (m *Mempool) open() *batch {
 	return m.batches[len(m.batches)-1]
 }
 
+// count adds a transaction to a batch's. A journal that is loaded may have it twice, if it was accepted
+// again after it had executed.
 func (m *Mempool) count(b *batch, key payload.Key, txBytes int) {
 	b.keys, b.txBytes = append(b.keys, key), b.txBytes+int64(txBytes)
-	m.pending.Add(key)
+	if !m.pending.Add(key) {
+		m.repeats[key]++
+	}
 	m.txs, m.bytes = m.txs+1, m.bytes+int64(txBytes)
+}
+
+// forget undoes one count of a key.
+func (m *Mempool) forget(key Key) {
+	switch m.repeats[key] {
+	case 0:
+		m.pending.Delete(key)
+		delete(m.past.seen, key)
+	case 1:
+		delete(m.repeats, key)
+	default:
+		m.repeats[key]--
+	}
 }
 
 // Size returns the number and the bytes of the transactions that are accepted and not executed.
@@ -309,13 +328,12 @@ func (m *Mempool) Commit(height int64, keys iter.Seq[Key], commit func() error) 
 func (m *Mempool) drop() {
 	b := m.batches[0]
 	for _, key := range b.keys {
-		m.pending.Delete(key)
+		m.forget(key)
 		if b.awaited > 0 && m.awaited[key] == b {
 			delete(m.awaited, key)
 		}
 	}
 	m.txs, m.bytes = m.txs-len(b.keys), m.bytes-b.txBytes
-	m.past.forget(b.keys)
 	m.batches[0], m.batches, m.first = nil, m.batches[1:], m.first+1
 	m.unordered = max(m.unordered, m.first)
 	m.freed.Notify()

@@ -74,12 +74,6 @@ func (p *past) saw(b *batch, index int) bool {
 	return false
 }
 
-func (p *past) forget(keys []Key) {
-	for i := 0; i < len(keys) && len(p.seen) > 0; i++ {
-		delete(p.seen, keys[i])
-	}
-}
-
 func (p *past) prove() { p.proven, p.unwrittenProof = true, p.unwrittenProof || !p.proven }
 
 func (p *past) hasNews() bool { return p.unwrittenProof || len(p.unwrittenSeen) > 0 }

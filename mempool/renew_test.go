@@ -276,3 +276,32 @@ func TestAFailedCarryStopsTheJournal(t *testing.T) {
 	require.ErrorIs(t, errors.Join(p.flush(), p.trim()), disktest.ErrFailed)
 	require.Error(t, receipt.Wait(t.Context()))
 }
+
+func TestARenewalSeesATransactionThatTheJournalHasTwice(t *testing.T) {
+	p := fresh(t)
+	p.write("a", "b", "c")
+	p.execute(1)
+	p.write("a", "d")
+	p = p.reopen()
+	p.execute(1)
+	p.Renew(2)
+	p.Saw(2, payloadOf("a d future"))
+	p.commit(2, "a", "d", "future")
+	p.carry(9, false)
+	require.Empty(t, p.waiting())
+}
+
+func TestARestoredFullNodeSeesATransactionThatTheJournalHasTwice(t *testing.T) {
+	p := fresh(t)
+	p.SetForwarding(true)
+	p.write("a", "b", "c")
+	p.offered(0)
+	p.commit(1, "a", "b", "c")
+	p.write("a", "d", "e")
+	p = p.reopen()
+	p.SetForwarding(true)
+	p.commit(2, "a", "d")
+	require.Equal(t, "e", p.offered(1))
+	p.commit(3, "e")
+	p.write("a")
+}

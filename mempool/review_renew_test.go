@@ -11,40 +11,6 @@ import (
 	"github.com/eavid/eavid/mempool/internal/journal"
 )
 
-// sentAgain has accepted "a" a second time, after it executed. The journal still has both.
-func sentAgain(t *testing.T) *pool {
-	p := fresh(t)
-	p.write("a", "b", "c")
-	p.execute(1)
-	p.write("a", "d")
-	return p
-}
-
-func TestARenewalSeesATransactionThatTheJournalHasTwice(t *testing.T) {
-	p := sentAgain(t).reopen()
-	p.execute(1)
-	p.Renew(2)
-	p.Saw(2, payloadOf("a d future"))
-	p.commit(2, "a", "d", "future")
-	p.carry(9, false)
-	require.Empty(t, p.waiting())
-}
-
-func TestARestoredFullNodeSeesATransactionThatTheJournalHasTwice(t *testing.T) {
-	p := fresh(t)
-	p.SetForwarding(true)
-	p.write("a", "b", "c")
-	p.offered(0)
-	p.commit(1, "a", "b", "c")
-	p.write("a", "d", "e")
-	p = p.reopen()
-	p.SetForwarding(true)
-	p.commit(2, "a", "d")
-	require.Equal(t, "e", p.offered(1))
-	p.commit(3, "e")
-	p.write("a")
-}
-
 func TestARecordInsideATransactionCannotMakeABatchTooLarge(t *testing.T) {
 	piece := pb.JournalGroup_Piece{Data: payloadOf("x")}
 	forged, err := load(t, map[uint64][]pb.Message{1: {
