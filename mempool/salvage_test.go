@@ -136,3 +136,23 @@ func TestEachCrashInASalvageKeepsWhatIsIntact(t *testing.T) {
 		}
 	}
 }
+
+func TestARecordInsideATransactionCannotMakeABatchTooLarge(t *testing.T) {
+	piece := pb.JournalGroup_Piece{Data: payloadOf("x")}
+	forged, err := load(t, map[uint64][]pb.Message{1: {
+		&pb.JournalHeader{Version: journal.Version}, &pb.JournalGroup{Pieces: []pb.JournalGroup_Piece{piece}},
+	}})
+	require.NoError(t, err)
+	p := fresh(t)
+	p.write(strings.Repeat("l", p.cfg.MaxTxBytes))
+	largest := len(p.Payload(0))
+	size, err := p.files().Size(1)
+	require.NoError(t, err)
+	p.write(string(readFile(t, forged.cfg.disk, forged.files().Path(1))))
+	p.write("b")
+	require.NoError(t, p.Close())
+	p.flip(size) // The length of the record around it.
+	p = p.reopen()
+	p.carry(9, false)
+	require.Equal(t, largest, len(p.Payload(p.FirstUnordered())))
+}

@@ -39,6 +39,7 @@ type salvaged struct {
 	data, executed []byte
 	txs            int
 	height         int64
+	sure           bool // Its record cannot be a part of a client's transaction.
 }
 
 // salvage copies the files aside, and replaces them with a journal under renewal.
@@ -117,7 +118,7 @@ func (s *salvager) take(group *pb.JournalGroup, sure bool) {
 		if first {
 			piece.Data = piece.Data[len(payload.New()):]
 		}
-		s.pieces = append(s.pieces, salvaged{sequence: piece.Sequence, data: piece.Data, txs: len(txs), height: s.height})
+		s.pieces = append(s.pieces, salvaged{sequence: piece.Sequence, data: piece.Data, txs: len(txs), height: s.height, sure: sure})
 	}
 	if sure && len(group.Executed) > 0 && len(s.pieces) > 0 {
 		s.pieces = append(s.pieces, salvaged{sequence: s.pieces[len(s.pieces)-1].sequence, executed: group.Executed, height: s.height})
@@ -126,18 +127,19 @@ func (s *salvager) take(group *pb.JournalGroup, sure bool) {
 
 func (s *salvager) assemble() {
 	var last *pb.JournalGroup_Piece
-	var lastSequence uint64 // Its number in the damaged journal.
+	var before salvaged // What last was made of.
 	for _, p := range s.pieces {
 		group := pb.JournalGroup{Height: p.height, Unproven: true, Executed: p.executed}
 		if p.txs > 0 && p.sequence >= s.done {
 			piece := pb.JournalGroup_Piece{Data: append(payload.New(), p.data...)}
-			if last != nil && p.sequence == lastSequence {
+			// A forged piece could make a batch too large to disperse, and so joins no other.
+			if p.sure && before.sure && p.sequence == before.sequence {
 				piece.Sequence, piece.Data = last.Sequence, p.data
 			} else if last != nil {
 				piece.Sequence, last.Sealed = last.Sequence+1, true
 			}
 			group.Pieces = []pb.JournalGroup_Piece{piece}
-			last, lastSequence = &group.Pieces[0], p.sequence
+			last, before = &group.Pieces[0], p
 			s.Damage.SalvagedTxs += p.txs
 		}
 		s.Groups = append(s.Groups, group)
