@@ -25,7 +25,7 @@ type Damage struct {
 func (m *Mempool) Damage() *Damage { return m.damage }
 
 func (m *Mempool) load() error {
-	j, contents, err := journal.Open(m.cfg.disk, m.cfg.Dir)
+	j, contents, err := journal.Open(m.cfg.disk, m.cfg.Dir, m.cfg.Executed)
 	if err != nil {
 		return err
 	}

@@ -156,3 +156,19 @@ func TestARecordInsideATransactionCannotMakeABatchTooLarge(t *testing.T) {
 	p.carry(9, false)
 	require.Equal(t, largest, len(p.Payload(p.FirstUnordered())))
 }
+
+func TestSalvageKeepsATransactionThatWasSentAgain(t *testing.T) {
+	p := fresh(t)
+	size, err := p.files().Size(1)
+	require.NoError(t, err)
+	p.write("x")
+	p.write("a", "b")
+	p.execute(1)
+	p.write("a", "d")
+	require.NoError(t, p.Close())
+	p.flip(size)
+	p = open(t, p.cfg.disk, func(cfg *Config) { cfg.Executed = 1 })
+	p.Saw(1, payloadOf("x a b"))
+	p.carry(9, false)
+	require.Equal(t, "a d", p.waiting())
+}

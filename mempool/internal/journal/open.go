@@ -22,8 +22,8 @@ type Contents struct {
 	Damage *Damage
 }
 
-// Open loads a journal, and starts a new segment.
-func Open(d disk.Disk, dir string) (*Journal, Contents, error) {
+// Open loads the journal of a node that has executed a height, and starts a new segment.
+func Open(d disk.Disk, dir string, executed int64) (*Journal, Contents, error) {
 	files, err := d.OpenSegments(dir)
 	if err != nil {
 		return nil, Contents{}, err
@@ -35,7 +35,7 @@ func Open(d disk.Disk, dir string) (*Journal, Contents, error) {
 	l := &loader{Journal: &Journal{disk: d, dir: dir, files: files}}
 	if err = l.loadAll(numbers); errors.Is(err, disk.ErrCorrupt) {
 		j := &Journal{disk: d, dir: dir, files: files}
-		contents, err := j.salvage(numbers, err)
+		contents, err := j.salvage(numbers, executed, err)
 		if err != nil {
 			return nil, Contents{}, errors.Join(err, j.Close())
 		}

@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/eavid/eavid/internal/disk"
 	"github.com/eavid/eavid/internal/payload"
@@ -38,12 +39,13 @@ type salvaged struct {
 	sequence       uint64
 	data, executed []byte
 	txs            int
-	height         int64
-	sure           bool // Its record cannot be a part of a client's transaction.
+	height         int64 // The node had executed this one, for certain.
+	claimed        int64 // The height in its record.
+	sure           bool  // That record cannot be a part of a client's transaction.
 }
 
 // salvage copies the files aside, and replaces them with a journal under renewal.
-func (j *Journal) salvage(numbers []uint64, cause error) (Contents, error) {
+func (j *Journal) salvage(numbers []uint64, executed int64, cause error) (Contents, error) {
 	s := &salvager{}
 	for _, number := range numbers {
 		if err := s.read(j.files, number); err != nil {
@@ -57,6 +59,7 @@ func (j *Journal) salvage(numbers []uint64, cause error) (Contents, error) {
 		err = j.files.CopyTo(aside, numbers[i])
 	}
 	if err == nil {
+		s.raiseHeights(executed)
 		s.assemble()
 		_, _ = rand.Read(j.nonce[:]) // Never fails.
 		j.renewing = true
@@ -118,10 +121,23 @@ func (s *salvager) take(group *pb.JournalGroup, sure bool) {
 		if first {
 			piece.Data = piece.Data[len(payload.New()):]
 		}
-		s.pieces = append(s.pieces, salvaged{sequence: piece.Sequence, data: piece.Data, txs: len(txs), height: s.height, sure: sure})
+		s.pieces = append(s.pieces, salvaged{
+			sequence: piece.Sequence, data: piece.Data, txs: len(txs), height: s.height, claimed: group.Height, sure: sure,
+		})
 	}
 	if sure && len(group.Executed) > 0 && len(s.pieces) > 0 {
-		s.pieces = append(s.pieces, salvaged{sequence: s.pieces[len(s.pieces)-1].sequence, executed: group.Executed, height: s.height})
+		s.pieces = append(s.pieces, salvaged{executed: group.Executed, height: s.height, claimed: group.Height})
+	}
+}
+
+// raiseHeights believes a record's height as far as all later ones and the node's own bear it out. Heights
+// only rise, so a forged record cannot lift a real one above its own.
+func (s *salvager) raiseHeights(executed int64) {
+	limit := executed
+	for i := range slices.Backward(s.pieces) {
+		p := &s.pieces[i]
+		limit = min(limit, p.claimed)
+		p.height = max(p.height, limit)
 	}
 }
 
