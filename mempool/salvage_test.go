@@ -154,7 +154,7 @@ func TestARecordInsideATransactionCannotMakeABatchTooLarge(t *testing.T) {
 	p.flip(size) // The length of the record around it.
 	p = p.reopen()
 	p.carry(9, false)
-	require.Equal(t, largest, len(p.Payload(p.FirstUnordered())))
+	require.Len(t, p.Payload(p.FirstUnordered()), largest)
 }
 
 func TestSalvageKeepsATransactionThatWasSentAgain(t *testing.T) {
