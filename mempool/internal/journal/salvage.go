@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/eavid/eavid/internal/disk"
 	"github.com/eavid/eavid/internal/payload"
@@ -38,11 +39,13 @@ type salvaged struct {
 	sequence       uint64
 	data, executed []byte
 	txs            int
-	height         int64
+	height         int64 // The node had executed this one, for certain.
+	claimed        int64 // The height in its record.
+	sure           bool  // That record cannot be a part of a client's transaction.
 }
 
 // salvage copies the files aside, and replaces them with a journal under renewal.
-func (j *Journal) salvage(numbers []uint64, cause error) (Contents, error) {
+func (j *Journal) salvage(numbers []uint64, executed int64, cause error) (Contents, error) {
 	s := &salvager{}
 	for _, number := range numbers {
 		if err := s.read(j.files, number); err != nil {
@@ -56,6 +59,7 @@ func (j *Journal) salvage(numbers []uint64, cause error) (Contents, error) {
 		err = j.files.CopyTo(aside, numbers[i])
 	}
 	if err == nil {
+		s.raiseHeights(executed)
 		s.assemble()
 		_, _ = rand.Read(j.nonce[:]) // Never fails.
 		j.renewing = true
@@ -117,27 +121,41 @@ func (s *salvager) take(group *pb.JournalGroup, sure bool) {
 		if first {
 			piece.Data = piece.Data[len(payload.New()):]
 		}
-		s.pieces = append(s.pieces, salvaged{sequence: piece.Sequence, data: piece.Data, txs: len(txs), height: s.height})
+		s.pieces = append(s.pieces, salvaged{
+			sequence: piece.Sequence, data: piece.Data, txs: len(txs), height: s.height, claimed: group.Height, sure: sure,
+		})
 	}
 	if sure && len(group.Executed) > 0 && len(s.pieces) > 0 {
-		s.pieces = append(s.pieces, salvaged{sequence: s.pieces[len(s.pieces)-1].sequence, executed: group.Executed, height: s.height})
+		s.pieces = append(s.pieces, salvaged{executed: group.Executed, height: s.height, claimed: group.Height})
+	}
+}
+
+// raiseHeights believes a record's height as far as all later ones and the node's own bear it out. Heights
+// only rise, so a forged record cannot lift a real one above its own.
+func (s *salvager) raiseHeights(executed int64) {
+	limit := executed
+	for i := range slices.Backward(s.pieces) {
+		p := &s.pieces[i]
+		limit = min(limit, p.claimed)
+		p.height = max(p.height, limit)
 	}
 }
 
 func (s *salvager) assemble() {
 	var last *pb.JournalGroup_Piece
-	var lastSequence uint64 // Its number in the damaged journal.
+	var before salvaged // What last was made of.
 	for _, p := range s.pieces {
 		group := pb.JournalGroup{Height: p.height, Unproven: true, Executed: p.executed}
 		if p.txs > 0 && p.sequence >= s.done {
 			piece := pb.JournalGroup_Piece{Data: append(payload.New(), p.data...)}
-			if last != nil && p.sequence == lastSequence {
+			// A forged piece could make a batch too large to disperse, and so joins no other.
+			if p.sure && before.sure && p.sequence == before.sequence {
 				piece.Sequence, piece.Data = last.Sequence, p.data
 			} else if last != nil {
 				piece.Sequence, last.Sealed = last.Sequence+1, true
 			}
 			group.Pieces = []pb.JournalGroup_Piece{piece}
-			last, lastSequence = &group.Pieces[0], p.sequence
+			last, before = &group.Pieces[0], p
 			s.Damage.SalvagedTxs += p.txs
 		}
 		s.Groups = append(s.Groups, group)
