@@ -19,6 +19,8 @@ func (m *Mempool) Run(ctx context.Context) error {
 		err = failed(err)
 		stopped = err
 	}
+	m.writing.Lock() // Carry may be about to answer the same clients.
+	defer m.writing.Unlock()
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.stopped = stopped

@@ -77,6 +77,15 @@ func (h *Handover) outcome(ctx context.Context, epoch uint64, err error) (done b
 	return err == nil, err
 }
 
+// lowestDuty returns the first position whose batches this node has to get. Its log may go back further than
+// the others keep them.
+func (h *Handover) lowestDuty(tip Tip) uint64 {
+	if h.cfg.Archive {
+		return tip.Lowest
+	}
+	return max(tip.Lowest, tip.Retained)
+}
+
 func (h *Handover) takePositions(ctx context.Context, epoch *Epoch, d duty, from, to uint64) error {
 	if err := h.cfg.Log.AwaitExecuted(ctx, to); err != nil { // Or both would download it.
 		return err

@@ -39,7 +39,12 @@ func (h *Handover) Fetch(ctx context.Context, batch pb.Batch) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return h.fetch(ctx, newGathering(batch, epoch.Committee), func(r rebuilt) error { return h.keep(epoch, r) })
+	for {
+		payload, err := h.fetch(ctx, newGathering(batch, epoch.Committee), func(r rebuilt) error { return h.keep(epoch, r) })
+		if !errors.Is(err, errNotYet) { // Else the handover by stake has just begun.
+			return payload, err
+		}
+	}
 }
 
 // keep stores this node's present duty of a batch. A log that has been reset goes through the epochs by
@@ -66,6 +71,8 @@ func (h *Handover) fetch(ctx context.Context, g *gathering, keep func(rebuilt) e
 	if damage != nil && !errors.Is(damage, protocol.ErrDamaged) {
 		return nil, store.Failed(damage)
 	}
+	// By number, only whole halves can replace those of an invalid batch.
+	g.halvesOnly = g.halvesOnly || damage != nil && !h.cfg.Log.Tip().Epoch.ByStake
 	if err := h.gather(ctx, g, own); err != nil {
 		return nil, err
 	}
@@ -85,7 +92,9 @@ func (h *Handover) fetch(ctx context.Context, g *gathering, keep func(rebuilt) e
 func (h *Handover) gather(ctx context.Context, g *gathering, own []pb.Piece) error {
 	defer h.warnWhileWaiting(ctx, g.batch)()
 	for pause, spares := firstRoundPause, false; ; spares = true {
-		clear(g.finer) // Or made-up roots would pile up.
+		if len(g.finer) > maxRecodings { // Made-up roots must not pile up.
+			clear(g.finer)
+		}
 		if g.add(store.Split(own)); g.done() {
 			return nil
 		}

@@ -64,7 +64,7 @@ func (h *Handover) takeEpoch(ctx context.Context, epoch uint64) error {
 	if p.tip.Lowest > max(p.First, p.tip.Retained) {
 		return nil // The log has yet to get the epoch's first decisions.
 	}
-	for from := max(uint64(stored.Height)+1, p.First, p.tip.Lowest); from <= last; from += dutyPositions {
+	for from := max(uint64(stored.Height)+1, p.First, h.lowestDuty(p.tip)); from <= last; from += dutyPositions {
 		to := min(from+dutyPositions-1, last)
 		if err := h.takePositions(ctx, p.Epoch, halvesDuty{h, p}, from, to); err != nil {
 			return err

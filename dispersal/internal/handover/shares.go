@@ -2,10 +2,12 @@ package handover
 
 import (
 	"context"
+	"errors"
 	"math"
 
 	"github.com/eavid/eavid/codec"
 	"github.com/eavid/eavid/dispersal/internal/handover/spread"
+	"github.com/eavid/eavid/dispersal/internal/protocol"
 	"github.com/eavid/eavid/dispersal/internal/store"
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -53,6 +55,9 @@ func (h *Handover) shareOf(tip Tip, epoch *Epoch) (_ spread.Share, known bool) {
 func (h *Handover) takeShare(ctx context.Context, number uint64) error {
 	tip := h.cfg.Log.Tip()
 	epoch, err := h.cfg.Log.Epoch(number)
+	if errors.Is(err, protocol.ErrExpired) && tip.Lowest <= tip.Retained {
+		return nil // Retention has passed it while the book was being read.
+	}
 	if err != nil {
 		return err
 	}
@@ -74,12 +79,10 @@ func (h *Handover) takeShare(ctx context.Context, number uint64) error {
 		}
 		return nil
 	}
-	if stored := shareIn(record); record.Share == nil || !stored.Equal(share) {
-		position := uint64(record.Height)
+	if record.Share == nil || !shareIn(record).Equal(share) {
+		var position uint64 // Even if the share has shrunk: an archive's record stands for any K fragments.
 		if len(share.Ranges) == 0 {
 			position = math.MaxInt64
-		} else if !stored.Covers(share) {
-			position = 0
 		}
 		if err := note(position); err != nil {
 			return err
@@ -90,7 +93,7 @@ func (h *Handover) takeShare(ctx context.Context, number uint64) error {
 		last = tip.Executed
 	}
 	d := shareDuty{h: h, epoch: epoch, shares: []spread.Share{share}}
-	for from := max(uint64(record.Height)+1, epoch.First, tip.Lowest); from <= last; from += dutyPositions {
+	for from := max(uint64(record.Height)+1, epoch.First, h.lowestDuty(tip)); from <= last; from += dutyPositions {
 		to := min(from+dutyPositions-1, last)
 		if err := h.takePositions(ctx, epoch, d, from, to); err != nil {
 			return err
