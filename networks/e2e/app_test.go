@@ -69,17 +69,20 @@ func TestSlowAppHoldsNobodyUp(t *testing.T) {
 		c.startWith(3, "socket", slow)
 		c.start(0, 1, 2)
 		stuckAt := c.commit(0, randomTx("first", 100))
+		c.await("a checkpoint without the slow node", func(_ int, s *client.DAStatus) bool { return s.CheckpointHeight >= stuckAt })
 
 		t.Log("with another node down, every block needs the slow one's vote, and every batch its Done")
 		c.kill(2)
 		sent := c.send(5, 10_000, 0, 1)
 		last := c.commit(0, randomTx("last", 100))
 		c.await("the slow node to order what it cannot execute", func(i int, s *client.DAStatus) bool {
-			return s.CheckpointHeight >= last && (i == 3 || s.ExecutedTxs == 12)
+			return s.OrderedHeight >= last && (i == 3 || s.ExecutedTxs == 12)
 		})
 		require.Equal(t, stuckAt-1, c.status(3).ExecutedHeight)
+		require.Less(t, c.status(0).CheckpointHeight, last, "only half of the stake has executed it")
 
 		slow.open()
+		c.await("the checkpoint", func(_ int, s *client.DAStatus) bool { return s.CheckpointHeight >= last })
 		c.awaitExecuted(12)
 		c.requireOneHistory(sent...)
 	})

@@ -5,11 +5,13 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
+	"flag"
 	"fmt"
 	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"sync"
 	"testing"
@@ -36,6 +38,8 @@ var binary string
 func TestMain(m *testing.M) {
 	// Under the race detector, each process would otherwise wait a second before it exits.
 	_ = os.Setenv("GORACE", os.Getenv("GORACE")+" atexit_sleep_ms=0")
+	// Most of a test's time goes to waiting for blocks, so few processors can run more than one each.
+	_ = flag.Set("test.parallel", fmt.Sprint(max(4, runtime.GOMAXPROCS(0)))) // The command line overrides it.
 	dir, err := os.MkdirTemp("", "eavid-e2e")
 	if err == nil {
 		binary = filepath.Join(dir, "eavid")
@@ -116,7 +120,7 @@ func freePorts(t *testing.T, validators int) int {
 }
 
 func newChain(t *testing.T, options ...option) *chain {
-	t.Parallel() // Most of a test's time goes to waiting for blocks.
+	t.Parallel()
 	spec := &testnet.Spec{Dir: t.TempDir(), Powers: []int64{1, 1, 1, 1}, Params: blocks.DefaultParams()}
 	spec.Edit = func(_ int, cfg *node.Config) {
 		cfg.CometBFT.RPC.TimeoutBroadcastTxCommit = time.Minute
