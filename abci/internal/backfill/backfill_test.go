@@ -5,6 +5,8 @@ import (
 	"errors"
 	"slices"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/libs/log"
@@ -111,4 +113,20 @@ func TestValidatorsTakeTurnsToBackfill(t *testing.T) {
 	require.NoError(t, err)
 	require.True(t, complete)
 	require.Equal(t, [4]int{2, 2, 2, 2}, requests)
+}
+
+func TestOfFullNodesOnlyAnArchiveBackfills(t *testing.T) {
+	for archive, base := range map[bool]int64{false: 4, true: 1} {
+		synctest.Test(t, func(t *testing.T) {
+			t.Cleanup(func() { <-time.After(time.Minute) }) // After Close, a store's last goroutine ends on a timer.
+			n := newNetwork(t, 4)
+			ctx, cancel := context.WithTimeout(t.Context(), 3*interval)
+			defer cancel()
+			ask := func(ctx context.Context, _ dispersal.Peer, height uint64) ([][]byte, error) {
+				return Serve(ctx, n.full, int64(height))
+			}
+			require.NoError(t, Run(ctx, Config{Ledger: n.late, Archive: archive, Ask: ask, Logger: log.NewNopLogger()}))
+			require.Equal(t, base, n.late.Base())
+		})
+	}
 }
