@@ -138,10 +138,10 @@ func (w *world) loseAThird() {
 	reader.stop()
 	w.require(reader.start(nil), "no errors", "node %d does not start", reader.id)
 	w.check()
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
-	defer cancel()
 	for _, b := range w.retained() {
+		ctx, cancel := context.WithTimeout(context.Background(), patience)
 		_, err := reader.Dispersal().RetrieveOrdered(ctx, b.Batch)
+		cancel()
 		w.require(err == nil || errors.Is(err, codec.ErrInvalid), "survival", "node %d, the batch of height %d: %v", reader.id, b.height, err)
 		w.check()
 	}
