@@ -14,14 +14,11 @@ import (
 // Behind a record whose length is damaged it has to search, and may then come upon bytes inside a body that
 // only look like a record. From there on, sure is false.
 func (s *Segments) Salvage(segment uint64, visit func(at pb.Location, body []byte, sure bool)) error {
-	size, err := s.Size(segment)
+	data, err := s.readWhole(segment)
 	if err != nil {
 		return err
 	}
-	data, err := s.read(pb.Location{Segment: segment, Length: size})
-	if err != nil {
-		return err
-	}
+	size := int64(len(data))
 	for offset, sure := int64(0), true; offset < size; {
 		rest := data[offset:]
 		end, ok := recordEnd(rest)

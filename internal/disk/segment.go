@@ -118,17 +118,22 @@ func (s *Segments) read(at pb.Location) (_ []byte, err error) {
 	return data, nil
 }
 
+func (s *Segments) readWhole(segment uint64) ([]byte, error) {
+	size, err := s.Size(segment)
+	if err != nil {
+		return nil, err
+	}
+	return s.read(pb.Location{Segment: segment, Length: size})
+}
+
 // Scan calls visit with the body of each record of a segment. It takes a damaged last record for a
 // write that a crash cut short, and skips it. Damage before that is ErrCorrupt.
 func (s *Segments) Scan(segment uint64, visit func(at pb.Location, body []byte) error) error {
-	size, err := s.Size(segment)
+	data, err := s.readWhole(segment)
 	if err != nil {
 		return err
 	}
-	data, err := s.read(pb.Location{Segment: segment, Length: size})
-	if err != nil {
-		return err
-	}
+	size := int64(len(data))
 	for len(data) > 0 {
 		at := pb.Location{Segment: segment, Offset: size - int64(len(data))}
 		body, rest, err := cutRecord(data)
