@@ -49,7 +49,7 @@ func (a *App) nextTurn() error {
 	}
 	a.turns.Committed(turns.Block{
 		At: time.Now(), Time: a.entry.Block.Time, LastCommit: a.entry.Block.DecidedLastCommit, Next: state.NextValidators, Idle: a.longIdle(a.next),
-		PeerBehind: a.peerBehind(),
+		PeerBehind: a.peerBehind,
 		Link: func(validator []byte) turns.Link {
 			switch member, ok := a.next.Member(validator); {
 			case !ok || linked == nil:

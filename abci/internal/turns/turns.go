@@ -51,8 +51,8 @@ type Block struct {
 	Link func(validator []byte) Link
 	// Idle is how long the next proposer may hold back a block that does nothing.
 	Idle time.Duration
-	// PeerBehind is set if a peer is several heights behind.
-	PeerBehind bool
+	// PeerBehind reports whether a peer is several heights behind.
+	PeerBehind func() bool
 }
 
 // record is what a node has seen of a validator.
@@ -73,7 +73,8 @@ type height struct {
 	waits        map[string]time.Duration
 	idle         map[string]time.Duration // What comes on top of the whole wait.
 	begun, ended time.Time
-	interval     time.Time // The retryInterval that the waits go by.
+	pause        time.Duration // After the commit that began it.
+	interval     time.Time     // The retryInterval that the waits go by.
 }
 
 // Turns is not safe for concurrent use.
@@ -107,10 +108,21 @@ func (t *Turns) Committed(b Block) {
 
 func (t *Turns) setCommit(b Block) {
 	t.live.TimeoutCommit, t.live.SkipTimeoutCommit = t.configured.TimeoutCommit, t.configured.SkipTimeoutCommit
-	if _, own := b.Next.GetByAddress(t.self); b.PeerBehind && own != nil && 3*own.VotingPower > 2*b.Next.TotalVotingPower() {
+	if t.decidesAlone(b.Next) && b.PeerBehind() {
 		t.live.TimeoutCommit, t.live.SkipTimeoutCommit = max(t.configured.TimeoutCommit, servePause), false
 	}
+	if !t.live.SkipTimeoutCommit {
+		t.current.pause = t.live.TimeoutCommit
+	}
 }
+
+func (t *Turns) decidesAlone(set *types.ValidatorSet) bool {
+	_, own := set.GetByAddress(t.self)
+	return own != nil && !stopsChain(set.TotalVotingPower()-own.VotingPower, set)
+}
+
+// stopsChain reports whether nothing can be decided without so much stake.
+func stopsChain(stake int64, set *types.ValidatorSet) bool { return 3*stake >= set.TotalVotingPower() }
 
 // Signed follows the rounds by the node's own votes.
 func (t *Turns) Signed(vote *cmtproto.Vote) {
@@ -128,7 +140,7 @@ func (t *Turns) noteTurns(b Block) {
 		return
 	}
 	if b.LastCommit.Round == 0 && t.last.idle == nil {
-		t.took = append(t.took[max(0, len(t.took)-usualHeights+1):], t.last.ended.Sub(t.last.begun))
+		t.took = append(t.took[max(0, len(t.took)-usualHeights+1):], t.last.ended.Sub(t.last.begun)-t.last.pause)
 	}
 	for round := range int32(set.Size()) {
 		proposer := string(set.GetProposer().Address)
@@ -190,7 +202,7 @@ func (t *Turns) shortWaits(b Block) map[string]time.Duration {
 		}
 		stake += v.VotingPower
 	}
-	if 3*stake >= b.Next.TotalVotingPower() { // The chain could not go on without them, so the fault is here.
+	if stopsChain(stake, b.Next) { // The chain has gone on, so the fault is here.
 		return nil
 	}
 	return waits
@@ -215,11 +227,7 @@ func (t *Turns) usual() time.Duration {
 	if len(t.took) == 0 {
 		return t.configured.TimeoutPropose
 	}
-	median := slices.Sorted(slices.Values(t.took))[len(t.took)/2]
-	if !t.configured.SkipTimeoutCommit {
-		median -= t.configured.TimeoutCommit
-	}
-	return max(median, minWait)
+	return max(slices.Sorted(slices.Values(t.took))[len(t.took)/2], minWait)
 }
 
 // proposer returns that of a round, if it may get another wait than the configured one. Once every validator could

@@ -25,6 +25,7 @@ type chain struct {
 	links  map[int]Link
 	absent []int
 	idle   time.Duration
+	behind bool // A peer is.
 }
 
 func newChain(stakes ...int64) *chain {
@@ -57,6 +58,7 @@ func (c *chain) commit(round int32) {
 		b.LastCommit.Votes = append(b.LastCommit.Votes, vote)
 	}
 	b.Link = func(address []byte) Link { return c.links[c.index(address)] }
+	b.PeerBehind = func() bool { return c.behind }
 	c.Committed(b)
 	c.set = b.Next
 }
@@ -274,4 +276,26 @@ func TestAnIdleProposerIsWaitedForAfterARoundThatHasFailedEarly(t *testing.T) {
 	}
 	begins := heightTime + c.live.Precommit(0)
 	require.Greater(t, begins+c.live.Propose(1), c.idle, "the second proposer holds its block until the interval ends")
+}
+
+func TestOnlyAValidatorThatDecidesAlonePausesForAPeer(t *testing.T) {
+	for own, pauses := range map[int64]bool{2: false, 3: true} {
+		c := newChain(own, 1)
+		c.configured.TimeoutCommit, c.behind = time.Millisecond, true
+		c.commit(0)
+		require.Equal(t, pauses, !c.live.SkipTimeoutCommit && c.live.TimeoutCommit == servePause, "%d of %d", own, own+1)
+		c.behind = false
+		c.commit(0)
+		require.Equal(t, c.configured, *c.live)
+	}
+}
+
+func TestThePauseDoesNotLengthenTheUsualWait(t *testing.T) {
+	c := newChain(3, 1)
+	c.configured.TimeoutCommit, c.behind = time.Millisecond, true
+	for range 2 * usualHeights {
+		c.now = c.now.Add(servePause)
+		c.commit(0)
+	}
+	require.Equal(t, heightTime, c.usual())
 }
