@@ -65,7 +65,7 @@ func (a *App) takeOver() error {
 		if err := os.Mkdir(a.cfg.dir(leaving), 0o700); err != nil {
 			return err
 		}
-		if err := errors.Join(syncDir(a.cfg.dir("")), a.finishLeaving()); err != nil {
+		if err := errors.Join(disk.OS().SyncDir(a.cfg.dir("")), a.finishLeaving()); err != nil {
 			return err
 		}
 	}
@@ -144,7 +144,7 @@ func rename(from, to string) error {
 	if err := os.Rename(from, to); err != nil {
 		return err
 	}
-	return errors.Join(syncDir(filepath.Dir(to)), syncDir(filepath.Dir(from)))
+	return errors.Join(disk.OS().SyncDir(filepath.Dir(to)), disk.OS().SyncDir(filepath.Dir(from)))
 }
 
 func exists(path string) bool {

@@ -30,7 +30,7 @@ func openLedger(cfg *Config) (*ledger.Ledger, error) {
 		}
 	}
 	if err == nil {
-		err = syncDir(cfg.CometBFT.DBDir())
+		err = disk.OS().SyncDir(cfg.CometBFT.DBDir())
 	}
 	// The ledger goes last and at once, so that a crash in between leads here again.
 	trash := dir + ".old"
@@ -41,12 +41,4 @@ func openLedger(cfg *Config) (*ledger.Ledger, error) {
 		return nil, err
 	}
 	return ledger.Open(disk.OS(), dir)
-}
-
-func syncDir(dir string) error {
-	file, err := disk.OS().FS.OpenDir(dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(file.Sync(), file.Close())
 }

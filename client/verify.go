@@ -16,10 +16,6 @@ import (
 	"github.com/eavid/eavid/merkle"
 )
 
-// maxExpansion is above the fragments over K of any committee's code. It keeps a false code from
-// making a client allocate a large multiple of a payload.
-const maxExpansion = 8
-
 // ErrUnproven reports an answer that does not match what the caller trusts.
 var ErrUnproven = errors.New("the node's answer is not proven")
 
@@ -79,7 +75,7 @@ func (p *Payload) Verify(root []byte) error {
 		return cmp.Or(unproven(codec.InvalidProof(p.InvalidProof).Verify(trusted)), codec.ErrInvalid)
 	}
 	code, err := codec.NewCode(int(p.K), int(p.Total))
-	if err == nil && p.Total/p.K > maxExpansion {
+	if err == nil && p.Total/p.K > codec.MaxExpansion {
 		err = fmt.Errorf("a code of %d fragments for %d", p.Total, p.K)
 	}
 	var encoding *codec.Encoding

@@ -11,6 +11,10 @@ import (
 // MaxValidators is the largest committee.
 const MaxValidators = 1024
 
+// MaxExpansion is above Fragments over K for the code of every committee. Refuse a stranger's code that is wider, or
+// it could make you compute a large multiple of the bytes that it came with.
+const MaxExpansion = 8
+
 const (
 	maxTotalStake = math.MaxInt64 / 8 // As in CometBFT.
 

@@ -3,6 +3,7 @@ package codec_test
 import (
 	"math"
 	"math/big"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -89,6 +90,15 @@ func TestEveryQuorumHoldsK(t *testing.T) {
 				require.GreaterOrEqual(t, kept, committee.Code().K(), "set %b after pruning", set)
 			}
 		}
+	})
+}
+
+func TestNoCommitteeExpandsTooMuch(t *testing.T) {
+	stake := rapid.OneOf(rapid.Int64Range(1, 4), rapid.Int64Range(1, 1000), rapid.Int64Range(1, maxTotalStake/codec.MaxValidators))
+	rapid.Check(t, func(t *rapid.T) {
+		stakes := slices.Repeat([]int64{1}, rapid.IntRange(0, 200).Draw(t, "least"))
+		code := newCommittee(t, append(stakes, rapid.SliceOfN(stake, 1, 50).Draw(t, "others")...)...).Code()
+		require.Less(t, code.Fragments(), codec.MaxExpansion*code.K())
 	})
 }
 

@@ -13,9 +13,8 @@ import (
 const (
 	// A proof and each of its runs begin with three numbers.
 	headerBytes = 3 * 4
-	// Checking a proof computes all fragments. They may take so many times its size, which is more than any
-	// committee's do, and a little more.
-	maxExpansion, expansionSlackBytes = 8, 1 << 20
+	// Checking a proof computes all fragments. They may take MaxExpansion times its size, and this much more.
+	expansionSlackBytes = 1 << 20
 )
 
 // ErrProof reports an InvalidProof that does not show what it claims.
@@ -85,8 +84,8 @@ func cutHeader(data []byte) (numbers [3]int64, rest []byte) {
 }
 
 // Verify returns nil if the root is invalid, and otherwise an error wrapping [ErrProof]. It needs nothing else, since
-// a root binds its code. The proof may be anyone's bytes. To bound its work, it may refuse a code with over 8 times K
-// fragments, which is no [Committee]'s.
+// a root binds its code. The proof may be anyone's bytes. To bound its work, it may refuse a code that is wider than
+// [MaxExpansion].
 func (p InvalidProof) Verify(root merkle.Hash) error {
 	if err := p.verify(root); err != nil {
 		return fmt.Errorf("%w: %v", ErrProof, err) //nolint:errorlint // It must not pass for any other.
@@ -100,8 +99,8 @@ func (p InvalidProof) verify(root merkle.Hash) error {
 	if size < 1 || k*size > int64(len(rest)) {
 		return fmt.Errorf("%d bytes cannot hold %d fragments of %d bytes", len(p), k, size)
 	}
-	if n*size > maxExpansion*k*size+expansionSlackBytes {
-		return fmt.Errorf("a code of %d fragments for %d expands over %d times, which costs too much to check", n, k, maxExpansion)
+	if n*size > MaxExpansion*k*size+expansionSlackBytes {
+		return fmt.Errorf("a code of %d fragments for %d expands over %d times, which costs too much to check", n, k, MaxExpansion)
 	}
 	code, err := NewCode(int(k), int(n))
 	if err != nil {

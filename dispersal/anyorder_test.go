@@ -37,6 +37,7 @@ func (c *cluster) certify(batches ...Batch) {
 	require.NoError(c.t, certificate.UnmarshalBinary(data))
 	require.NoError(c.t, certificate.Verify(c.configs[0].Network, epoch))
 	require.Error(c.t, certificate.Verify("another", epoch))
+	require.ErrorContains(c.t, certificate.Verify(c.configs[0].Network, nil), "needs a committee")
 	require.Equal(c.t, batches, certificate.Batches())
 }
 

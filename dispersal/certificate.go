@@ -49,12 +49,12 @@ func (c *Certificate) Batches() []Batch {
 // Verify needs no node. It takes Config.Network, and of the batches' epoch only Number, Committee and the members' keys.
 // Without a [Log], that is epoch 0.
 func (c *Certificate) Verify(network string, epoch *Epoch) error {
+	if epoch == nil || epoch.Committee == nil || len(epoch.Members) != epoch.Committee.Size() {
+		return errors.New("dispersal: verifying a certificate needs a committee, and a member for each of its stakes")
+	}
 	keys := make([]ed25519.PublicKey, len(epoch.Members))
 	for i, member := range epoch.Members {
 		keys[i] = member.Peer.Key
-	}
-	if epoch.Committee == nil || len(keys) != epoch.Committee.Size() {
-		return errors.New("dispersal: verifying a certificate needs a committee, and a member for each of its stakes")
 	}
 	if err := (certificate.Committee{Committee: epoch.Committee, Network: network, Epoch: epoch.Number, Keys: keys}).Verify(&c.message); err != nil {
 		return fmt.Errorf("dispersal: an invalid certificate: %w", err)

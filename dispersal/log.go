@@ -69,7 +69,8 @@ func (t *Tip) Open(id BatchID) bool {
 }
 
 // Apply moves Position, Next and Ahead past a decision in any order, unless that is not valid. It gives the tip new
-// slices, so copies of it stay as they were. It serves as well to keep track without a Log.
+// slices, so copies of it stay as they were. It serves as well to keep track without a Log. It ignores NextEpoch: set
+// Epoch, Next and Ahead yourself for a new one.
 func (t *Tip) Apply(d Decision) error {
 	lanes, err := t.lanes().After(d.internal(), true)
 	if err != nil {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/eavid/eavid/codec"
 	"github.com/eavid/eavid/dispersal/internal/store"
 	"github.com/eavid/eavid/dispersal/internal/transport"
 	"github.com/eavid/eavid/internal/pb"
@@ -15,9 +16,8 @@ import (
 
 const (
 	// A request holds at most one payload. A reply holds at most all fragments of one, which are under
-	// maxExpansion times its size, with their padding and proofs.
+	// codec.MaxExpansion times its size, with their padding and proofs.
 	requestOverheadBytes = 1 << 10
-	maxExpansion         = 8
 	replyOverheadBytes   = 8 << 20
 )
 
@@ -78,7 +78,7 @@ func (n *Node) requestConfig() *transport.RequestConfig {
 	return &transport.RequestConfig{
 		MaxBytes: func() (request, reply int) {
 			payload := n.limits(n.cfg.Log.Tip()).MaxPayloadBytes
-			return payload + requestOverheadBytes, maxExpansion*payload + replyOverheadBytes
+			return payload + requestOverheadBytes, codec.MaxExpansion*payload + replyOverheadBytes
 		},
 		IsValidator: func(key ed25519.PublicKey) bool {
 			return slices.ContainsFunc(n.cfg.Log.Tip().Epoch.Members, func(m Member) bool { return key.Equal(m.Peer.Key) })

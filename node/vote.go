@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/cometbft/cometbft/config"
-	"github.com/cometbft/cometbft/libs/tempfile"
 
 	"github.com/eavid/eavid/blocks"
+	"github.com/eavid/eavid/internal/disk"
 	"github.com/eavid/eavid/internal/notify"
 	"github.com/eavid/eavid/internal/textfile"
 )
@@ -40,7 +40,7 @@ func (c *Config) VoteForParams(after int64, params blocks.Params) error {
 	if err != nil {
 		return err
 	}
-	return tempfile.WriteFileAtomic(c.voteFile(), append(text, '\n'), 0o644)
+	return disk.OS().Replace(c.voteFile(), append(text, '\n'))
 }
 
 // WithdrawVote undoes VoteForParams.

@@ -22,7 +22,7 @@ func (s crashSafe) Create(fd storage.FileDesc) (storage.Writer, error) {
 	if err != nil || fd.Type&(storage.TypeJournal|storage.TypeTable) == 0 {
 		return w, err
 	}
-	if err := s.disk.syncDir(s.dir); err != nil {
+	if err := s.disk.SyncDir(s.dir); err != nil {
 		return nil, errors.Join(err, w.Close())
 	}
 	return w, nil

@@ -60,7 +60,7 @@ func (d Disk) makeDir(dir string) error {
 	if err := d.FS.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	err = d.syncDir(parent)
+	err = d.SyncDir(parent)
 	if !missing && errors.Is(err, fs.ErrPermission) {
 		return nil // The operator has made it, in a folder that the node may not read.
 	}
@@ -81,10 +81,11 @@ func (d Disk) Replace(path string, data []byte) error {
 	if err := d.FS.Rename(path+".new", path); err != nil {
 		return err
 	}
-	return d.syncDir(d.FS.PathDir(path))
+	return d.SyncDir(d.FS.PathDir(path))
 }
 
-func (d Disk) syncDir(dir string) error {
+// SyncDir makes the names in a folder durable.
+func (d Disk) SyncDir(dir string) error {
 	file, err := d.FS.OpenDir(dir)
 	if err != nil {
 		return err

@@ -38,7 +38,7 @@ func (s *Segments) CopyTo(other *Segments, segment uint64) error {
 	if err := vfs.Copy(s.disk.FS, s.Path(segment), other.Path(segment)); err != nil {
 		return err
 	}
-	return s.disk.syncDir(other.dir)
+	return s.disk.SyncDir(other.dir)
 }
 
 // Put creates a segment that no crash can leave with only some of its records.
@@ -61,5 +61,5 @@ func (s *Segments) Put(segment uint64, records []pb.Message) error {
 	if err := s.disk.FS.Rename(draft, s.Path(segment)); err != nil {
 		return err
 	}
-	return s.disk.syncDir(s.dir)
+	return s.disk.SyncDir(s.dir)
 }

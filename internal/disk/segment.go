@@ -67,7 +67,7 @@ func (s *Segments) Remove(segment uint64) error {
 	if err := s.disk.FS.Remove(s.Path(segment)); err != nil {
 		return err
 	}
-	return s.disk.syncDir(s.dir)
+	return s.disk.SyncDir(s.dir)
 }
 
 // Sync makes durable whatever an earlier process wrote to a segment.
@@ -76,7 +76,7 @@ func (s *Segments) Sync(segment uint64) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(file.Sync(), file.Close(), s.disk.syncDir(s.dir))
+	return errors.Join(file.Sync(), file.Close(), s.disk.SyncDir(s.dir))
 }
 
 // Read parses the record at a location into m.
@@ -170,7 +170,7 @@ func (s *Segments) Create(segment uint64) (*Appender, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := s.disk.syncDir(s.dir); err != nil {
+	if err := s.disk.SyncDir(s.dir); err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
 	return &Appender{file: file, path: s.Path(segment), next: pb.Location{Segment: segment}}, nil

@@ -25,9 +25,6 @@ func (m *Machine) signForAuthors() {
 			continue
 		}
 		l.receipt = m.sign([]pb.ShortReceipt_Claim{claim})
-		for id := claim.First; id.Sequence < claimEnd(claim); id.Sequence++ {
-			l.receipt.Batches = append(l.receipt.Batches, claimed(m.instances[id]).Batch)
-		}
 		if author == m.cfg.Self {
 			m.peers[author].receipt, m.out.Changed = l.receipt, true
 		}

@@ -60,14 +60,18 @@ func (m *Machine) signReceipt() {
 // sign fills in the heads of some claims.
 func (m *Machine) sign(claims []pb.ShortReceipt_Claim) pb.ShortReceipt {
 	leaves := make([]merkle.Hash, len(claims))
+	var listed []pb.Batch
 	for i := range claims {
 		claim := &claims[i]
 		for id := claim.First; id.Sequence < claimEnd(*claim); id.Sequence++ {
-			claim.Head = receipts.Link(claim.Head, claimed(m.instances[id]).Batch)
+			batch := claimed(m.instances[id]).Batch
+			if claim.Head = receipts.Link(claim.Head, batch); m.cfg.Certificates {
+				listed = append(listed, batch)
+			}
 		}
 		leaves[i] = receipts.Leaf(claim.First.Lane, claim.Halves, claim.Head)
 	}
-	return pb.ShortReceipt{Claims: claims, Signature: m.cfg.Sign(receipts.SignBytes(m.cfg.Network, m.cfg.Epoch, m.cfg.Self, leaves))}
+	return pb.ShortReceipt{Claims: claims, Batches: listed, Signature: m.cfg.Sign(receipts.SignBytes(m.cfg.Network, m.cfg.Epoch, m.cfg.Self, leaves))}
 }
 
 // claim returns, with no head, what the durable holdings allow from the lane's first unordered id on.
