@@ -4,7 +4,7 @@ TESTFLAGS ?=
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261211212107-2c960c75c82f
 
-.PHONY: build run test race sdk-run sdk-test sdk-bench sdk-lint sim sim-nodes core-mutants sim-mutants model fuzz lint check-api generate check-generated footprint soak bench dag dist monitoring-test image compose-up compose-down compose-sentries clean
+.PHONY: build run test race sdk-run sdk-test sdk-bench sdk-lint sim sim-nodes core-mutants sim-mutants model fuzz lint check-api generate check-generated footprint soak bench dag dist dist-test monitoring-test image compose-up compose-down compose-sentries clean
 
 build:
 	$(GO) build -o build/eavid ./cmd/eavid
@@ -126,11 +126,15 @@ dist:
 	rm -rf build/dist
 	@set -e; for platform in $(PLATFORMS); do \
 		name=eavid-$(VERSION)-$${platform%/*}-$${platform#*/}; dir=build/dist/$$name; echo $$name; mkdir -p $$dir/networks; \
-		CGO_ENABLED=0 GOOS=$${platform%/*} GOARCH=$${platform#*/} $(GO) build -trimpath -ldflags '-s -w' -o $$dir/eavid ./cmd/eavid; \
+		CGO_ENABLED=0 GOOS=$${platform%/*} GOARCH=$${platform#*/} $(GO) build -trimpath -ldflags '-s -w -X main.release=$(VERSION)' -o $$dir/eavid ./cmd/eavid; \
 		cp -R README.md $(wildcard LICENSE*) docs $$dir; cp networks/alerts.yml networks/grafana.json networks/eavid.service $$dir/networks; \
 		tar -C build/dist -czf $$dir.tar.gz $$name; rm -r $$dir; \
 	done
 	cd build/dist && $$(command -v sha256sum || echo shasum -a 256) *.tar.gz > SHA256SUMS
+
+dist-test:
+	$(MAKE) dist PLATFORMS=$$($(GO) env GOHOSTOS)/$$($(GO) env GOHOSTARCH)
+	.ci/check-dist build/dist $(VERSION)
 
 # Needs prometheus and promtool.
 monitoring-test:

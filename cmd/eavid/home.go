@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -109,6 +110,9 @@ func showValidator(cfg *node.Config) (string, error) {
 	return string(text), err
 }
 
+// release is the version in the name of an archive. "make dist" sets it.
+var release string
+
 func version() string {
 	own, comet := "unknown", "unknown"
 	if info, ok := debug.ReadBuildInfo(); ok {
@@ -119,5 +123,5 @@ func version() string {
 			}
 		}
 	}
-	return fmt.Sprintf("eavid %s, CometBFT %s, %s", own, comet, runtime.Version())
+	return fmt.Sprintf("eavid %s, CometBFT %s, %s", cmp.Or(release, own), comet, runtime.Version())
 }

@@ -1,4 +1,4 @@
-# What the checks of a running Compose testnet share. Each defines "eavid NODE ARGUMENT...".
+# What the checks of a running testnet share. Each defines "eavid NODE ARGUMENT...".
 
 # await WHAT COMMAND... retries the command for up to three minutes.
 await() {
