@@ -45,7 +45,7 @@ func (d *disk) apply(w protocol.Write) {
 }
 
 func (d *disk) Progress() (pb.Progress, error) {
-	return pb.Progress{Position: d.progress.Position, Next: slices.Clone(d.progress.Next)}, nil
+	return pb.Progress{Position: d.progress.Position, Next: slices.Clone(d.progress.Next), Ahead: slices.Clone(d.progress.Ahead)}, nil
 }
 
 func (d *disk) Holding(id pb.BatchID) (pb.Holding, error) { return d.entries[id].held, nil }
