@@ -152,3 +152,12 @@ func TestStorageCost(t *testing.T) {
 	require.Less(t, keptProven+spareProven, 3.7)
 	require.Less(t, keptProven, 1.85)
 }
+
+func TestNoAVIDCommitteeExpandsTooMuch(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		stakes := slices.Repeat([]int64{1}, rapid.IntRange(1, 200).Draw(t, "least"))
+		committee, err := codec.NewAVIDCommittee(append(stakes, rapid.SliceOfN(rapid.Int64Range(1, 1<<40), 1, 50).Draw(t, "others")...))
+		require.NoError(t, err)
+		require.Less(t, committee.Code().Fragments(), codec.MaxExpansion*committee.Code().K())
+	})
+}

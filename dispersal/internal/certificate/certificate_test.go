@@ -199,3 +199,25 @@ func TestOneBadSignatureDoesNotMultiplyTheWork(t *testing.T) {
 	all[66].Signature[0]++
 	require.Less(t, allocations(false), 2*good)
 }
+
+func TestNoListOfAFaultyMemberHidesACertificate(t *testing.T) {
+	m, wanted := newMembers(t, 3, 3, 2, 2, 2, 2, 2, 2, 1), lane(2, 3)
+	const faulty = 2 // They have the largest stakes, so their lists come first.
+	rapid.Check(t, func(t *rapid.T) {
+		var all []pb.StorageReceipt
+		for member := range m.Size() {
+			held, halves := lane(rapid.IntRange(0, 2).Draw(t, "from"), rapid.IntRange(3, 7).Draw(t, "to")), 0
+			if member < faulty {
+				held[rapid.IntRange(0, len(held)-1).Draw(t, "made up")].Root[1] = byte(rapid.IntRange(0, 2).Draw(t, "root"))
+				halves = rapid.IntRange(0, len(held)).Draw(t, "halves")
+			}
+			if all = append(all, m.receipt(member, halves, held)); member < faulty && rapid.Bool().Draw(t, "forged") {
+				all[member].Signature[0]++
+			}
+		}
+		c, ok := m.Make(wanted, all)
+		require.True(t, ok)
+		_, accepted := m.accepts(pb.Encode(&c))
+		require.True(t, accepted)
+	})
+}
