@@ -299,3 +299,11 @@ func TestThePauseDoesNotLengthenTheUsualWait(t *testing.T) {
 	}
 	require.Equal(t, heightTime, c.usual())
 }
+
+func TestAPeerCannotTurnOnASkippedTimeoutCommit(t *testing.T) {
+	c := newChain(1)
+	c.configured.TimeoutCommit, c.configured.SkipTimeoutCommit, c.behind = 5*time.Second, true, true
+	c.commit(0)
+	require.False(t, c.live.SkipTimeoutCommit)
+	require.Equal(t, servePause, c.live.TimeoutCommit)
+}
