@@ -108,11 +108,11 @@ func (t *Turns) Committed(b Block) {
 
 func (t *Turns) setCommit(b Block) {
 	t.live.TimeoutCommit, t.live.SkipTimeoutCommit = t.configured.TimeoutCommit, t.configured.SkipTimeoutCommit
-	if t.decidesAlone(b.Next) && b.PeerBehind() {
-		t.live.TimeoutCommit, t.live.SkipTimeoutCommit = max(t.configured.TimeoutCommit, servePause), false
+	if !t.configured.SkipTimeoutCommit {
+		t.current.pause = t.configured.TimeoutCommit
 	}
-	if !t.live.SkipTimeoutCommit {
-		t.current.pause = t.live.TimeoutCommit
+	if t.current.pause < servePause && t.decidesAlone(b.Next) && b.PeerBehind() {
+		t.current.pause, t.live.TimeoutCommit, t.live.SkipTimeoutCommit = servePause, servePause, false
 	}
 }
 
