@@ -45,10 +45,12 @@ func (c *Config) VoteForParams(after int64, params blocks.Params) error {
 
 // WithdrawVote undoes VoteForParams.
 func (c *Config) WithdrawVote() error {
-	if err := os.Remove(c.voteFile()); !errors.Is(err, fs.ErrNotExist) {
+	if err := os.Remove(c.voteFile()); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
 		return err
 	}
-	return nil
+	return disk.OS().SyncDir(filepath.Dir(c.voteFile()))
 }
 
 func (p *parts) followVote(ctx context.Context) error {

@@ -3,6 +3,7 @@ package protocol
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/eavid/eavid/internal/pb"
 )
@@ -21,7 +22,7 @@ func (m *Machine) signForAuthors() {
 			l.receipt = pb.ShortReceipt{}
 			continue
 		}
-		if last := l.receipt.Claims; len(last) > 0 && last[0].First == claim.First && last[0].Count == claim.Count && last[0].Halves == claim.Halves {
+		if m.stillSays(l.receipt, claim) {
 			continue
 		}
 		l.receipt = m.sign([]pb.ShortReceipt_Claim{claim})
@@ -30,6 +31,16 @@ func (m *Machine) signForAuthors() {
 		}
 		m.resendReceipt(author)
 	}
+}
+
+// stillSays reports whether a receipt is for a claim, and no order or retrieval has replaced a root that it lists.
+func (m *Machine) stillSays(receipt pb.ShortReceipt, claim pb.ShortReceipt_Claim) bool {
+	if len(receipt.Claims) == 0 {
+		return false
+	}
+	claim.Head = receipt.Claims[0].Head
+	replaced := func(b pb.Batch) bool { return claimed(m.instances[b.ID]).Batch != b }
+	return receipt.Claims[0] == claim && !slices.ContainsFunc(receipt.Batches, replaced)
 }
 
 func (m *Machine) tickReceipts() {

@@ -8,63 +8,60 @@ import (
 	"github.com/eavid/eavid/internal/pb"
 )
 
-func TestAReceiptFollowsAnOrderThatReplacesARoot(t *testing.T) {
+// dagEdge is node 0, with certificates and any order.
+func dagEdge(t *testing.T) (fixture, *edge) {
 	f := newFixture(t, pb.ModeLean)
 	f.cfg.Certificates, f.cfg.AnyOrder = true, true
 	m, err := New(f.cfg, emptyStore{})
 	require.NoError(t, err)
-	e := &edge{Machine: m, t: t, store: emptyStore{}}
+	return f, &edge{Machine: m, t: t, store: emptyStore{}, batch: f.batch}
+}
+
+func (e *edge) flush() {
+	writes := e.seen.Writes
+	e.seen.Writes = nil
+	e.Written(writes)
+	e.drain()
+}
+
+// holdingTwo has stored the first two batches of lane 1.
+func holdingTwo(t *testing.T) (f fixture, e *edge, first, second pb.Batch) {
+	f, e = dagEdge(t)
 	e.Connected(1)
-	gap, lost := f.batch, f.batch
-	lost.ID.Sequence = 1
-	for _, batch := range []pb.Batch{gap, lost} {
+	first, second = f.batch, f.batch
+	second.ID.Sequence = 1
+	for _, batch := range []pb.Batch{first, second} {
 		e.hear(1, &pb.Disperse{Batch: batch, Kept: f.half(0, Kept), Spare: f.half(0, Spare)})
 	}
-	flush := func() {
-		writes := e.seen.Writes
-		e.seen.Writes = nil
-		e.Written(writes)
-		e.drain()
+	e.flush()
+	return f, e, first, second
+}
+
+// listedInTheEnd returns the batches of the receipt that the node goes on repeating.
+func (e *edge) listedInTheEnd() (listed []pb.Batch) {
+	e.seen.Sends = nil
+	e.tick(10 * repeatReceiptTicks)
+	for _, send := range e.seen.Sends {
+		if receipt, ok := send.Message.(*pb.ShortReceipt); ok {
+			listed = receipt.Batches
+		}
 	}
-	flush()
-	ordered := lost
+	return listed
+}
+
+func TestAReceiptFollowsAnOrderThatReplacesARoot(t *testing.T) {
+	_, e, gap, ordered := holdingTwo(t)
 	ordered.Root[0]++
 	require.NoError(t, e.Order(Decision{Position: 1, Batches: []pb.Batch{ordered}}))
 	e.drain()
-	flush()
-	e.tick(10 * repeatReceiptTicks)
-	var last *pb.ShortReceipt
-	for _, send := range e.seen.Sends {
-		if receipt, ok := send.Message.(*pb.ShortReceipt); ok {
-			last = receipt
-		}
-	}
-	require.Len(t, last.Batches, 2)
-	require.Equal(t, ordered, last.Batches[1])
+	e.flush()
+	require.Equal(t, []pb.Batch{gap, ordered}, e.listedInTheEnd())
 }
 
 func TestAReceiptFollowsARetrievalThatReplacesARoot(t *testing.T) {
 	for name, thenOrdered := range map[string]bool{"unordered": false, "then ordered beyond a gap": true} {
 		t.Run(name, func(t *testing.T) {
-			f := newFixture(t, pb.ModeLean)
-			f.cfg.Certificates, f.cfg.AnyOrder = true, true
-			m, err := New(f.cfg, emptyStore{})
-			require.NoError(t, err)
-			e := &edge{Machine: m, t: t, store: emptyStore{}}
-			e.Connected(1)
-			flush := func() {
-				writes := e.seen.Writes
-				e.seen.Writes = nil
-				e.Written(writes)
-				e.drain()
-			}
-			gap, lost := f.batch, f.batch
-			lost.ID.Sequence = 1
-			for _, batch := range []pb.Batch{gap, lost} {
-				e.hear(1, &pb.Disperse{Batch: batch, Kept: f.half(0, Kept), Spare: f.half(0, Spare)})
-			}
-			flush()
-
+			f, e, gap, lost := holdingTwo(t)
 			other, err := f.cfg.code().Encode([]byte("what the others have got"))
 			require.NoError(t, err)
 			e.batch = pb.NewBatch(lost.ID, 0, other.Commitment())
@@ -74,21 +71,12 @@ func TestAReceiptFollowsARetrievalThatReplacesARoot(t *testing.T) {
 			for peer := 1; peer <= 3; peer++ {
 				e.hear(peer, &pb.Fragments{Batch: e.batch, Run: *e.halfFrom(other, peer, Kept)})
 			}
-			flush()
+			e.flush()
 			require.Equal(t, e.batch, e.instances[lost.ID].durable.Batch)
 			if thenOrdered {
 				require.NoError(t, e.Order(Decision{Position: 1, Batches: []pb.Batch{e.batch}}))
 			}
-
-			e.seen.Sends = nil
-			e.tick(10 * repeatReceiptTicks)
-			var listed []pb.Batch
-			for _, send := range e.seen.Sends {
-				if receipt, ok := send.Message.(*pb.ShortReceipt); ok {
-					listed = receipt.Batches
-				}
-			}
-			require.Equal(t, []pb.Batch{gap, e.batch}, listed)
+			require.Equal(t, []pb.Batch{gap, e.batch}, e.listedInTheEnd())
 		})
 	}
 }

@@ -63,6 +63,7 @@ func (m *Machine) Order(d Decision) error {
 		}
 	}
 	m.open = slices.DeleteFunc(m.open, m.passed)
+	m.endPassedWaits(ordered)
 	m.orderAhead(after.Ahead)
 
 	m.savedPosition = m.position
@@ -110,9 +111,6 @@ func (m *Machine) orderAhead(ahead []pb.Batch) {
 		if in.ordered {
 			continue
 		}
-		if !in.holds(batch) { // Its last receipt may list another root.
-			m.lanes[batch.ID.Lane].receipt = pb.ShortReceipt{}
-		}
 		m.dropOtherRoots(in, batch)
 		if in.outgoing != nil && in.outgoing.batch != batch {
 			in.outgoing = nil
@@ -156,10 +154,24 @@ func (m *Machine) discard(in *instance) {
 		case m.IsAborted(r.batch):
 			r.finish(nil, Invalid(r.batch))
 		default:
-			r.finish(nil, fmt.Errorf("batch %s was never ordered: %w", in.id.Label(), ErrPassed))
+			r.finish(nil, neverOrdered(in.id))
 		}
 	}
 	delete(m.instances, in.id)
+}
+
+// endPassedWaits is discard for the retrievals of ids that the node has heard nothing of, and so has no instance for.
+func (m *Machine) endPassedWaits(ordered []pb.Batch) {
+	for _, r := range m.retrievals {
+		id := r.batch.ID
+		if r.phase == waiting && !r.ordered && m.behind(id) && !slices.ContainsFunc(ordered, func(b pb.Batch) bool { return b.ID == id }) {
+			r.finish(nil, neverOrdered(id))
+		}
+	}
+}
+
+func neverOrdered(id pb.BatchID) error {
+	return fmt.Errorf("batch %s was never ordered: %w", id.Label(), ErrPassed)
 }
 
 func (m *Machine) deleteHolding(in *instance) {

@@ -8,22 +8,21 @@ import (
 	"github.com/eavid/eavid/internal/pb"
 )
 
-func TestARetrievalEndsWhenItsBatchIsCollected(t *testing.T) {
-	for name, heard := range map[string]bool{"after a Done": true, "with no word of the batch": false} {
-		t.Run(name, func(t *testing.T) {
-			f := newFixture(t, pb.ModeLean)
-			f.cfg.Certificates, f.cfg.AnyOrder = true, true
-			m, err := New(f.cfg, emptyStore{})
-			require.NoError(t, err)
-			e := &edge{Machine: m, t: t, store: emptyStore{}, batch: f.batch}
+func TestARetrievalEndsWhenItsLaneMovesPastItsBatch(t *testing.T) {
+	for name, d := range map[string]Decision{
+		"collected":         {Position: 1, Collected: []pb.BatchID{{Lane: 1, Sequence: 1}}},
+		"closed generation": {Position: 1, Opened: []pb.BatchID{{Lane: 1, Generation: 1}}},
+	} {
+		for _, heard := range []bool{true, false} {
+			f, e := dagEdge(t)
 			if heard {
 				e.dones(1, 1, 2)
 			}
 			require.NoError(t, e.Retrieve(f.batch))
-			require.NoError(t, e.Order(Decision{Position: 1, Collected: []pb.BatchID{{Lane: 1, Sequence: 1}}}))
-			e.tick(10 * maxRoundTicks)
-			require.Len(t, e.seen.Retrieved, 1)
+			require.NoError(t, e.Order(d))
+			e.drain()
+			require.Len(t, e.seen.Retrieved, 1, "%s, heard of: %t", name, heard)
 			require.ErrorIs(t, e.seen.Retrieved[0].Err, ErrPassed)
-		})
+		}
 	}
 }
