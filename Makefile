@@ -4,7 +4,7 @@ TESTFLAGS ?=
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261211212107-2c960c75c82f
 
-.PHONY: build run test race sdk-run sdk-test sdk-bench sdk-lint sim sim-nodes core-mutants sim-mutants model fuzz lint check-api generate check-generated footprint soak bench dag dist dist-test monitoring-test image compose-up compose-down compose-sentries clean
+.PHONY: build run test race race-all sdk-run sdk-test sdk-bench sdk-lint sim sim-nodes core-mutants sim-mutants model fuzz lint check-api generate check-generated footprint soak bench dag dist dist-test monitoring-test image compose-up compose-down compose-sentries clean
 
 build:
 	$(GO) build -o build/eavid ./cmd/eavid
@@ -19,12 +19,16 @@ test:
 
 # Every package with tests, but for those that the detector would keep for many minutes: the core's simulator,
 # which has one goroutine, most schedules of the whole node, and the end-to-end tests. Of those, RACE_E2E
-# covers a whole node's life, its changing timeouts and the RPC server. "make test TESTFLAGS=-race" runs them all.
+# covers a whole node's life, its changing timeouts and the RPC server. "make race-all" runs them all.
 RACE_E2E := ^(TestValidatorsChangeUnderLoad|TestADeadProposerIsPassedOverUntilItReturns|TestSearch|TestSubscriptionsWithTheStockClient)$$
 race:
 	$(GO) test -count 1 -race $$($(GO) list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./... | grep -v -e sim$$ -e /e2e$$)
 	$(GO) test -count 1 -race ./networks/internal/nodesim -schedules 3
-	$(GO) test -count 1 -race -run '$(RACE_E2E)' ./networks/e2e
+	$(GO) test -count 1 -timeout 30m -race -run '$(RACE_E2E)' ./networks/e2e
+
+# One package at a time: under the detector, the simulation of whole nodes would starve the end-to-end tests.
+race-all:
+	$(GO) test -count 1 -timeout 1h -race -p 1 ./...
 
 # sdk/ is a module of its own, so that nothing else has to build the Cosmos SDK.
 sdk-run:

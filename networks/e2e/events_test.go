@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"bytes"
 	"fmt"
 	"testing"
 
@@ -66,18 +67,29 @@ func TestAReaderGetsEveryEventAndAStalledSubscriberIsDropped(t *testing.T) {
 	for i := range 5000 { // Far more than a socket's buffers hold.
 		txs = append(txs, randomTx(fmt.Sprint(i), 3000))
 	}
-	// read returns how many events come in order, and then the error if that is not all.
-	read := func(s *socket) (int, error) {
-		for i, want := range txs {
+	// read returns how many events come in order, and then the error if that is not all. It decodes them afterwards, or
+	// on a busy machine it would itself be a slow client.
+	read := func(s *socket) (count int, ended error) {
+		var messages [][]byte
+		for len(messages) < len(txs) && ended == nil {
+			var message []byte
+			if _, message, ended = s.conn.ReadMessage(); ended == nil {
+				messages = append(messages, message)
+			}
+			if bytes.Contains(message, []byte(`"error":`)) {
+				break
+			}
+		}
+		for i, message := range messages {
 			var event ctypes.ResultEvent
-			if err := s.read(&event); err != nil {
+			if err := decodeAnswer(message, &event); err != nil {
 				return i, err
 			}
-			if got := event.Data.(types.EventDataTx).Tx; string(got) != string(want) {
+			if got := event.Data.(types.EventDataTx).Tx; !bytes.Equal(got, txs[i]) {
 				return i, fmt.Errorf("a gap: got %.8q", got)
 			}
 		}
-		return len(txs), nil
+		return len(messages), ended
 	}
 	done := make(chan error, 1)
 	go func() {

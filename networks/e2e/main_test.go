@@ -31,15 +31,19 @@ import (
 )
 
 // patience bounds a whole test. It is far above what a loaded machine needs.
-const patience = 4 * time.Minute
+var patience = 4 * time.Minute
 
 var binary string
 
 func TestMain(m *testing.M) {
 	// Under the race detector, each process would otherwise wait a second before it exits.
 	_ = os.Setenv("GORACE", os.Getenv("GORACE")+" atexit_sleep_ms=0")
-	// Most of a test's time goes to waiting for blocks, so few processors can run more than one each.
-	_ = flag.Set("test.parallel", fmt.Sprint(max(4, runtime.GOMAXPROCS(0)))) // The command line overrides it.
+	// Without it, most of a test's time goes to waiting for blocks, so few processors can run more than one each.
+	if mutate.RaceFlag() == nil {
+		_ = flag.Set("test.parallel", fmt.Sprint(max(4, runtime.GOMAXPROCS(0)))) // The command line overrides it.
+	} else {
+		patience *= 3
+	}
 	dir, err := os.MkdirTemp("", "eavid-e2e")
 	if err == nil {
 		binary = filepath.Join(dir, "eavid")

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"context"
+	"encoding/json"
 
 	cmtjson "github.com/cometbft/cometbft/libs/json"
 	rpctypes "github.com/cometbft/cometbft/rpc/jsonrpc/types"
@@ -32,8 +33,16 @@ func (s *socket) write(method string, params map[string]any) {
 }
 
 func (s *socket) read(result any) error {
+	_, message, err := s.conn.ReadMessage()
+	if err != nil {
+		return err
+	}
+	return decodeAnswer(message, result)
+}
+
+func decodeAnswer(message []byte, result any) error {
 	var response rpctypes.RPCResponse
-	if err := s.conn.ReadJSON(&response); err != nil {
+	if err := json.Unmarshal(message, &response); err != nil {
 		return err
 	}
 	if response.Error != nil {
