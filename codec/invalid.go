@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 
 	"github.com/eavid/eavid/merkle"
@@ -70,17 +71,17 @@ func appendNumbers(to []byte, numbers ...int) []byte {
 	return to
 }
 
-// cutHeader returns a nil rest if the bytes are too few. Each number is below 2^31.
-func cutHeader(data []byte) (numbers [3]int64, rest []byte) {
+// cutHeader takes only numbers below 2^31, so that their products cannot overflow.
+func cutHeader(data []byte) (numbers [3]int64, rest []byte, _ error) {
 	if len(data) < headerBytes {
-		return numbers, nil
+		return numbers, nil, errors.New("a header is cut short")
 	}
 	for i := range numbers {
-		if numbers[i] = int64(int32(binary.BigEndian.Uint32(data[4*i:]))); numbers[i] < 0 {
-			return numbers, nil
+		if numbers[i] = int64(binary.BigEndian.Uint32(data[4*i:])); numbers[i] > math.MaxInt32 {
+			return numbers, nil, fmt.Errorf("a header has the number %d, which is too large", numbers[i])
 		}
 	}
-	return numbers, data[headerBytes:]
+	return numbers, data[headerBytes:], nil
 }
 
 // Verify returns nil if the root is invalid, and otherwise an error wrapping [ErrProof]. It needs nothing else, since
@@ -94,7 +95,10 @@ func (p InvalidProof) Verify(root merkle.Hash) error {
 }
 
 func (p InvalidProof) verify(root merkle.Hash) error {
-	header, rest := cutHeader(p)
+	header, rest, err := cutHeader(p)
+	if err != nil {
+		return err
+	}
 	k, n, size := header[0], header[1], header[2]
 	if size < 1 || k*size > int64(len(rest)) {
 		return fmt.Errorf("%d bytes cannot hold %d fragments of %d bytes", len(p), k, size)
@@ -109,7 +113,9 @@ func (p InvalidProof) verify(root merkle.Hash) error {
 	commitment := Commitment{Root: root, FragmentSize: int(size)}
 	var runs []*Verified
 	for next := int64(0); len(rest) > 0; {
-		header, rest = cutHeader(rest)
+		if header, rest, err = cutHeader(rest); err != nil {
+			return err
+		}
 		start, count, proofBytes := header[0], header[1], header[2]
 		if k -= count; start < next || k < 0 || count*size+proofBytes > int64(len(rest)) {
 			return errors.New("a run is cut short, out of order or one too many")

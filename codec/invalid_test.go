@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"testing"
 
@@ -69,6 +70,17 @@ func TestAProofOutlastsTheMemoryOfItsFragments(t *testing.T) {
 	clear(runs[0].Run().Data)
 	require.NoError(t, codec.ProofOf(err).Verify(s.commitment.Root))
 	require.Nil(t, codec.ProofOf(codec.ErrInvalid))
+}
+
+func TestNoNumberInAProofIsTrusted(t *testing.T) {
+	s := forgeries(newCode(t, 3, 8), randomBytes(300))["changed last parity"]
+	for field := range 6 { // Those of the proof, and of its run.
+		for _, number := range []uint32{0, 1, 1 << 16, math.MaxInt32, math.MaxInt32 + 1, math.MaxUint32} {
+			proof := s.claim(s.last())
+			binary.BigEndian.PutUint32(proof[4*field:], number)
+			require.ErrorIs(t, proof.Verify(s.commitment.Root), codec.ErrProof, "%d in field %d", number, field)
+		}
+	}
 }
 
 func FuzzInvalidProof(f *testing.F) {
