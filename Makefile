@@ -71,13 +71,16 @@ PARTS ?=
 model:
 	@dispersal/internal/model/run $(PARTS)
 
-# Runs every fuzz target for FUZZTIME. Plain tests run only their seed inputs.
+# Runs every fuzz target for FUZZTIME. Plain tests run only their seed inputs. Go before 1.27 sometimes reports the
+# end of that time as a failure, with no input and no place (go.dev/issue/75804). Minimizing a large input would take all of it.
 FUZZTIME ?= 30s
 fuzz:
-	@set -e; for package in $$($(GO) list ./...); do \
+	@set -e; mkdir -p build; for package in $$($(GO) list ./...); do \
 		for target in $$(grep -hos '^func Fuzz[A-Za-z0-9_]*' $$($(GO) list -f '{{.Dir}}' $$package)/*_test.go | cut -c6-); do \
 			echo "$$package $$target"; \
-			$(GO) test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) $$package; \
+			$(GO) test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x $$package > build/fuzz.log 2>&1 || \
+				grep -qx '    context deadline exceeded' build/fuzz.log || { cat build/fuzz.log; exit 1; }; \
+			grep '^fuzz: ' build/fuzz.log | tail -n 1; \
 		done; \
 	done
 
