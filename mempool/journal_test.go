@@ -1,6 +1,7 @@
 package mempool
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"maps"
@@ -266,29 +267,40 @@ func TestOpenFindsAnInconsistentJournalDamaged(t *testing.T) {
 	require.ErrorContains(t, err, fmt.Sprintf("has format %d", journal.RenewingVersion+1))
 }
 
-// Whatever journal loads, each sealed batch is the pieces that carry its number, and it loads again.
+// Each sealed batch of an intact journal is the pieces that carry its number. A damaged one makes up no transaction.
+// Either loads again.
 func FuzzOpen(f *testing.F) {
 	a := payload.Append(payload.New(), []byte("a"))
 	f.Add(pb.Encode(header(0)), pb.Encode(piece(0, false, a)), pb.Encode(piece(0, true, a[1:])))
 	f.Add(pb.Encode(header(3)), pb.Encode(piece(2, true, a[1:])), pb.Encode(piece(3, true, a)))
 	f.Add(pb.Encode(header(3)), pb.Encode(piece(4, true, a)), []byte{})
+	f.Add(pb.Encode(header(0)), pb.Encode(piece(0, true, a)), []byte{0})
 	f.Fuzz(func(t *testing.T, head, first, second []byte) {
 		p, err := load(t, map[uint64][]pb.Message{1: {raw(head), raw(first), raw(second)}})
 		if err != nil {
 			require.ErrorIs(t, err, disk.ErrNewer)
 			return
 		}
-		var all pb.JournalGroup
-		require.NoError(t, all.Unmarshal(slices.Concat(first, second)))
-		payloads := map[uint64][]byte{}
-		for _, piece := range all.Pieces {
-			payloads[piece.Sequence] = append(payloads[piece.Sequence], piece.Data...)
+		require.True(t, p.Damage() == nil || p.Standing().Renewing)
+		for _, tx := range p.Txs(len(first) + len(second)) {
+			require.True(t, bytes.Contains(first, tx) || bytes.Contains(second, tx), "%q is made up", tx)
 		}
-		for sequence := range p.sealed() {
-			sealed, err := p.Sealed(t.Context(), sequence)
-			require.NoError(t, err)
-			require.Equal(t, payloads[sequence], sealed)
+		if !p.Standing().Renewing {
+			var all pb.JournalGroup
+			require.NoError(t, all.Unmarshal(slices.Concat(first, second)))
+			payloads := map[uint64][]byte{}
+			for _, piece := range all.Pieces {
+				payloads[piece.Sequence] = append(payloads[piece.Sequence], piece.Data...)
+			}
+			for sequence := range p.sealed() {
+				sealed, err := p.Sealed(t.Context(), sequence)
+				require.NoError(t, err)
+				require.Equal(t, payloads[sequence], sealed)
+			}
 		}
-		require.Equal(t, p.waiting(), p.reopen().waiting())
+		waiting := p.waiting()
+		p = p.reopen()
+		require.Equal(t, waiting, p.waiting())
+		require.Nil(t, p.Damage())
 	})
 }
