@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/cometbft/cometbft/config"
+	"github.com/cometbft/cometbft/libs/tempfile"
 
 	"github.com/eavid/eavid/blocks"
 	"github.com/eavid/eavid/internal/disk"
@@ -40,7 +41,11 @@ func (c *Config) VoteForParams(after int64, params blocks.Params) error {
 	if err != nil {
 		return err
 	}
-	return disk.OS().Replace(c.voteFile(), append(text, '\n'))
+	// Not disk's Replace, which is for a folder that one process has locked.
+	if err := tempfile.WriteFileAtomic(c.voteFile(), append(text, '\n'), 0o644); err != nil {
+		return err
+	}
+	return disk.OS().SyncDir(filepath.Dir(c.voteFile()))
 }
 
 // WithdrawVote undoes VoteForParams.
