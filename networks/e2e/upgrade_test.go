@@ -162,8 +162,12 @@ func TestRollingUpgradeFromTheFirstRelease(t *testing.T) {
 	status := succeeds(t, "status", "--node", c.Address(0, testnet.PortRPC))
 	require.Contains(t, status, "version 1; 3 of 4 validators are ready for version 2")
 	require.Regexp(t, c.key(3).Address().String()+" .* not ready for version 2", status)
-	// CometBFT logs errors of its own for a peer that restarts.
-	require.NotRegexp(t, `(?m)^E\[.*module=eavid|^\S+ refused|rejected`, c.Nodes[3].LogTail(1000), "the released node notices nothing")
+	for line := range strings.Lines(c.Nodes[3].LogTail(1000)) {
+		// CometBFT logs these two for any peer that restarts.
+		if !strings.Contains(line, "module=blocksync") && !strings.Contains(line, `err="error adding vote"`) {
+			require.NotRegexp(t, `^E\[|^\S+ refused|rejected`, line, "the released node notices nothing")
+		}
+	}
 	require.Contains(t, exitsWith(t, 2, "params", "vote", "retain_heights=9", "--home", c.Home(0)), "upgrade its validators first")
 
 	c.stop(3)
