@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"slices"
 	"sync"
@@ -132,7 +133,8 @@ func (c *coded) retrieve(ctx context.Context, batches []dispersal.Batch) ([][]by
 	for i, batch := range batches {
 		group.Go(func() (err error) {
 			if payloads[i], err = c.node.RetrieveOrdered(ctx, batch); errors.Is(err, codec.ErrInvalid) {
-				payloads[i], err = []byte("invalid"), codec.ProofOf(err).Verify(batch.Root) // As anyone could.
+				payloads[i] = fmt.Appendf(nil, "invalid/%d/%d/%d", batch.ID.Lane, batch.ID.Generation, batch.ID.Sequence)
+				err = codec.ProofOf(err).Verify(batch.Root) // As anyone could.
 			}
 			return err
 		})

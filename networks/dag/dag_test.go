@@ -9,8 +9,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -35,15 +35,18 @@ func holds(t *testing.T, dir, text string) (found bool) {
 	return found
 }
 
-// Of seven members, one crashes. Another disperses a bad codeword, and runs twice: its twin shows member 4 other
+// Of seven members, one crashes. Another disperses bad codewords, and runs twice: its twin shows member 4 other
 // vertices and other payloads under the same ids. Then three of them and a newcomer make the committee.
+// Every odd batch of the liar is bad, since any one may be in a vertex that is never committed.
 func TestCorrectMembersAgreeThroughFaultsAndAChangeOfCommittee(t *testing.T) {
 	const deceived, liar, crashing, newcomer, twin = 4, 5, 6, 7, 8
 	correct := build(t, mutate.RaceFlag())
 	spoiling := build(t, mutate.Flags(t, mutate.Edit{
 		File: "codec/encode.go",
 		Old:  "	for i, fragment := range fragments {",
-		New: `if len(e.payload) > 6 && string(e.payload[:6]) == "5/0/1 " { fragments[c.n-1][0]++ }
+		New: `if end := slices.Index(e.payload, ' '); end > 4 && string(e.payload[:4]) == "5/0/" && e.payload[end-1]%2 == 1 {
+				fragments[c.n-1][0]++
+			}
 			for i, fragment := range fragments {`,
 	}))
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
@@ -82,14 +85,17 @@ func TestCorrectMembersAgreeThroughFaultsAndAChangeOfCommittee(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, first.Payloads, r.Payloads, "member %d", i)
 	}
-	count := func(prefix string) int {
-		return len(slices.DeleteFunc(slices.Clone(first.Payloads), func(name string) bool { return !strings.HasPrefix(name, prefix) }))
+	count := func(pattern string) int {
+		wanted := regexp.MustCompile("^" + pattern)
+		return len(slices.DeleteFunc(slices.Clone(first.Payloads), func(name string) bool { return !wanted.MatchString(name) }))
 	}
-	for _, prefix := range []string{"0/0/", "4/0/", "5/0/", "4/1/", "7/1/"} {
+	for _, prefix := range []string{"0/0/", "4/0/", "5/0/", "invalid/", "4/1/", "7/1/"} {
 		require.Positive(t, count(prefix), prefix)
 	}
 	require.Zero(t, count("twin"))
-	require.Equal(t, 1, count("invalid"))
+	const bad = `5/0/\d*[13579] `
+	require.Zero(t, count(bad))
+	require.Equal(t, count("invalid/"+bad), count("invalid/"), "no other batch is invalid")
 	require.Len(t, slices.Compact(slices.Sorted(slices.Values(first.Payloads))), len(first.Payloads), "none comes twice")
 }
 
