@@ -45,8 +45,14 @@ func TestNodesStartFromACopyOfAnothersData(t *testing.T) {
 
 			t.Log("the copy has accepted transactions, which only its original may send")
 			c.stop(1, 2, 3)
-			sent = append(sent, c.send(2, 100, tc.from...)...)
-			c.stop(0, 4)
+			// The validator stops first. What it had taken from the full node might go to a second one after the
+			// restart, and only a duplicate window keeps that from executing twice.
+			for _, i := range []int{0, 4} {
+				if slices.Contains(tc.from, i) {
+					sent = append(sent, c.send(2, 100, i)...)
+				}
+				c.stop(i)
+			}
 			for i, to := range tc.to {
 				c.copyData(tc.from[i%len(tc.from)], to)
 				if !tc.marked {
