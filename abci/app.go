@@ -81,8 +81,8 @@ func (a *App) Signer(signer types.PrivValidator) types.PrivValidator {
 }
 
 // AdaptTimeouts keeps CometBFT from waiting for proposers that are down or lagging. It takes the very configuration
-// that CometBFT was built with, whose timeouts it changes from then on, and CometBFT's state store and peers. Call it
-// before CometBFT starts.
+// that CometBFT was built with, whose timeouts it changes from then on, and CometBFT's state store and peers. Without it,
+// a validator that is catching up also waits for batches in its old turns. Call it before CometBFT starts.
 func (a *App) AdaptTimeouts(consensus *config.ConsensusConfig, states sm.Store, peers p2p.IPeerSet) {
 	a.consensus.AdaptTimeouts(consensus, states, peers)
 }

@@ -74,3 +74,19 @@ func TestAnIdleChainMakesFewBlocksAndWakesForATransaction(t *testing.T) {
 	c.awaitExecuted(1)
 	c.requireOnly(0, sent...)
 }
+
+// CometBFT has a validator with 1 of 4 skip block sync, so it goes through each of its old turns, as after a partition.
+func TestAValidatorThatIsBehindHoldsBackNoBlocks(t *testing.T) {
+	c := startChain(t, configured(func(_ int, cfg *node.Config) { cfg.EAVID.IdleInterval = 50 * time.Millisecond }))
+	c.commit(3, types.Tx("a=1"))
+	c.stop(3)
+	c.awaitBlocks(40)
+	missed := c.status(0).OrderedHeight
+
+	cfg, err := node.LoadConfig(c.Home(3), nil)
+	require.NoError(t, err)
+	cfg.EAVID.IdleInterval = time.Minute // Its turns would outlast the test.
+	require.NoError(t, cfg.Write())
+	c.startAlone(3)
+	c.await("the missed blocks", func(_ int, s *client.DAStatus) bool { return s.OrderedHeight >= missed })
+}

@@ -93,6 +93,7 @@ type network struct {
 	updated    bool
 	request    abci.RequestInitChain
 	lastCommit abci.ExtendedCommitInfo
+	decided    abci.CommitInfo // What blocks have as their last commit.
 	// Validator 0's answers for the last block.
 	finalized *abci.ResponseFinalizeBlock
 	committed *abci.ResponseCommit
@@ -199,7 +200,7 @@ func (n *network) height(voters ...int) *pb.Entry {
 		}
 	}
 	for _, v := range n.nodes {
-		response := must(v.FinalizeBlock(ctx, &abci.RequestFinalizeBlock{Height: height, Txs: txs, Hash: []byte("hash")}))
+		response := must(v.FinalizeBlock(ctx, &abci.RequestFinalizeBlock{Height: height, Txs: txs, Hash: []byte("hash"), DecidedLastCommit: n.decided}))
 		require.Len(t, response.TxResults, len(txs))
 		if committed := must(v.Commit(ctx, nil)); v == n.nodes[0] {
 			n.finalized, n.committed = response, committed

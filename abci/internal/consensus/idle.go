@@ -1,8 +1,12 @@
 package consensus
 
 import (
+	"bytes"
 	"slices"
 	"time"
+
+	abci "github.com/cometbft/cometbft/abci/types"
+	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 
 	"github.com/eavid/eavid/dispersal"
 	"github.com/eavid/eavid/internal/chainstate"
@@ -40,6 +44,17 @@ func (a *App) longIdle(chain *chainstate.Chain) time.Duration {
 		return 0
 	}
 	return a.cfg.LongIdleInterval
+}
+
+// overtaken reports whether the others seem to have decided a height without this validator. If it waited in such
+// turns, it would never catch up with a busy chain. A peer's word alone is not enough: a liar could end all idling.
+func (a *App) overtaken(height int64) bool {
+	if a.peers == nil || a.entry == nil {
+		return false
+	}
+	return slices.ContainsFunc(a.entry.Block.DecidedLastCommit.Votes, func(vote abci.VoteInfo) bool {
+		return vote.BlockIdFlag != cmtproto.BlockIDFlagCommit && bytes.Equal(vote.Validator.Address, a.cfg.Address)
+	}) && a.anyPeer(func(at int64) bool { return at > height })
 }
 
 // idle holds back a block that does nothing, until it is due or, as it then reports, a batch or an introduction is ready.

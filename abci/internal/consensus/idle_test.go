@@ -5,8 +5,10 @@ import (
 	"testing/synctest"
 	"time"
 
+	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/cometbft/cometbft/config"
 	"github.com/cometbft/cometbft/p2p"
+	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 	sm "github.com/cometbft/cometbft/state"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -74,6 +76,46 @@ func TestANodeThatHasJustStartedWaitsForAnIdleProposer(t *testing.T) {
 		require.Equal(t, longIdle, n.granted())
 		require.Equal(t, time.Second, n.waited())
 	})
+}
+
+// peerAt is a peer, and its state, that says that it is at a height.
+type peerAt struct {
+	p2p.Peer
+	height int64
+}
+
+func (peerAt) ID() p2p.ID             { return "peer" }
+func (peerAt) GetRemovalFailed() bool { return false }
+func (p peerAt) Get(string) any       { return p }
+func (p peerAt) GetHeight() int64     { return p.height }
+
+func TestAProposerThatIsLeftBehindDoesNotIdle(t *testing.T) {
+	for name, tc := range map[string]struct {
+		vote cmtproto.BlockIDFlag
+		lead int64
+		wait time.Duration
+	}{
+		"behind":              {vote: cmtproto.BlockIDFlagAbsent, lead: 1},
+		"late with its vote":  {vote: cmtproto.BlockIDFlagAbsent, wait: longIdle},
+		"beside a lying peer": {vote: cmtproto.BlockIDFlagCommit, lead: 1000, wait: longIdle},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(t *testing.T, n *network) {
+				n.settle(2)
+				for _, vote := range []cmtproto.BlockIDFlag{cmtproto.BlockIDFlagAbsent, tc.vote} {
+					n.decided.Votes = []abci.VoteInfo{
+						{Validator: abci.Validator{Address: n.keys.Address(0)}, BlockIdFlag: vote},
+						{Validator: abci.Validator{Address: n.keys.Address(1)}, BlockIdFlag: cmtproto.BlockIDFlagAbsent},
+					}
+					n.height()
+				}
+				peers := p2p.NewPeerSet()
+				require.NoError(t, peers.Add(peerAt{height: n.next() + tc.lead}))
+				n.nodes[0].peers = peers
+				require.Equal(t, tc.wait, n.waited())
+			})
+		})
+	}
 }
 
 func TestTheFirstVersionNeverIdlesLong(t *testing.T) {

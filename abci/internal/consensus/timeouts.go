@@ -20,15 +20,19 @@ func (a *App) AdaptTimeouts(live *config.ConsensusConfig, states sm.Store, peers
 	a.turns, a.states, a.peers = turns.New(live, a.cfg.Address), states, peers
 }
 
-// peerBehind goes by what the peers say. One that is in block sync says nothing.
-func (a *App) peerBehind() (behind bool) {
+// anyPeer goes by the heights that the peers say they are deciding. One that is in block sync says nothing.
+func (a *App) anyPeer(at func(height int64) bool) (found bool) {
 	a.peers.ForEach(func(peer p2p.Peer) {
 		if state, ok := peer.Get(types.PeerStateKey).(interface{ GetHeight() int64 }); ok {
 			height := state.GetHeight()
-			behind = behind || height > 0 && height < a.next.Height()-1
+			found = found || height > 0 && at(height)
 		}
 	})
-	return behind
+	return found
+}
+
+func (a *App) peerBehind() bool {
+	return a.anyPeer(func(height int64) bool { return height < a.next.Height()-1 })
 }
 
 // nextTurn is called in Commit, when CometBFT has stored the state before the block.
