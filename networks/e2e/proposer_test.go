@@ -75,18 +75,31 @@ func TestAnIdleChainMakesFewBlocksAndWakesForATransaction(t *testing.T) {
 	c.requireOnly(0, sent...)
 }
 
-// CometBFT has a validator with 1 of 4 skip block sync, so it goes through each of its old turns, as after a partition.
+// CometBFT leaves block sync at once for these validators, so they go through each of their old turns, as after a partition.
 func TestAValidatorThatIsBehindHoldsBackNoBlocks(t *testing.T) {
-	c := startChain(t, configured(func(_ int, cfg *node.Config) { cfg.EAVID.IdleInterval = 50 * time.Millisecond }))
-	c.commit(3, types.Tx("a=1"))
-	c.stop(3)
-	c.awaitBlocks(40)
-	missed := c.status(0).OrderedHeight
-
-	cfg, err := node.LoadConfig(c.Home(3), nil)
-	require.NoError(t, err)
-	cfg.EAVID.IdleInterval = time.Minute // Its turns would outlast the test.
-	require.NoError(t, cfg.Write())
-	c.startAlone(3)
-	c.await("the missed blocks", func(_ int, s *client.DAStatus) bool { return s.OrderedHeight >= missed })
+	brisk := configured(func(_ int, cfg *node.Config) { cfg.EAVID.IdleInterval = 50 * time.Millisecond })
+	catchUp := func(c *chain, index int) {
+		height := c.status(0).OrderedHeight
+		cfg, err := node.LoadConfig(c.Home(index), nil)
+		require.NoError(c.t, err)
+		cfg.EAVID.IdleInterval = time.Minute // Its turns would outlast the test.
+		require.NoError(c.t, cfg.Write())
+		c.startAlone(index)
+		c.await("the old blocks", func(_ int, s *client.DAStatus) bool { return s.OrderedHeight >= height })
+	}
+	t.Parallel()
+	t.Run("at heights that it has missed", func(t *testing.T) {
+		c := startChain(t, brisk)
+		c.commit(3, types.Tx("a=1"))
+		c.stop(3)
+		c.awaitBlocks(40)
+		catchUp(c, 3)
+	})
+	t.Run("at heights that it has signed", func(t *testing.T) {
+		c := startChain(t, brisk, powers(10, 10, 10))
+		c.awaitBlocks(40)
+		c.stop(2)
+		succeeds(t, "reset-state", "--home", c.Home(2))
+		catchUp(c, 2)
+	})
 }

@@ -94,6 +94,7 @@ type network struct {
 	request    abci.RequestInitChain
 	lastCommit abci.ExtendedCommitInfo
 	decided    abci.CommitInfo // What blocks have as their last commit.
+	blockTime  time.Time
 	// Validator 0's answers for the last block.
 	finalized *abci.ResponseFinalizeBlock
 	committed *abci.ResponseCommit
@@ -174,7 +175,7 @@ func (n *network) complete(lane int, depth uint64) pb.Batch {
 }
 
 func (n *network) propose() [][]byte {
-	return must(n.nodes[0].PrepareProposal(n.t.Context(), &abci.RequestPrepareProposal{Height: n.next(), LocalLastCommit: n.lastCommit})).Txs
+	return must(n.nodes[0].PrepareProposal(n.t.Context(), &abci.RequestPrepareProposal{Time: n.blockTime, Height: n.next(), LocalLastCommit: n.lastCommit})).Txs
 }
 
 // height decides a block that validator 0 proposes. All vote, but only the precommits of voters

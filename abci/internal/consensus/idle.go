@@ -22,6 +22,8 @@ const (
 	backloggedDivisor = 5
 	// settlingBlocks idle ones come before the long interval. Headers that prove the last results are among them.
 	settlingBlocks = 8
+	// lateCommit is more than the network and the clocks put between a block's precommits and its commit.
+	lateCommit = time.Second
 )
 
 // idleWait returns how long after the last block an idle one is due.
@@ -46,15 +48,18 @@ func (a *App) longIdle(chain *chainstate.Chain) time.Duration {
 	return a.cfg.LongIdleInterval
 }
 
-// overtaken reports whether the others seem to have decided a height without this validator. If it waited in such
-// turns, it would never catch up with a busy chain. A peer's word alone is not enough: a liar could end all idling.
-func (a *App) overtaken(height int64) bool {
+// overtaken reports whether the others seem to have decided a height already. If a validator waited in such turns, it would
+// never catch up with a busy chain. A peer's word alone is not enough, since a liar could end all idling. The validator must
+// also have been late for the last block, or be missing from its commit.
+func (a *App) overtaken(req *abci.RequestPrepareProposal) bool {
 	if a.peers == nil || a.entry == nil {
 		return false
 	}
-	return slices.ContainsFunc(a.entry.Block.DecidedLastCommit.Votes, func(vote abci.VoteInfo) bool {
+	late := a.committedAt.Sub(req.Time) > lateCommit // That time is the median of the last block's precommits.
+	missing := slices.ContainsFunc(a.entry.Block.DecidedLastCommit.Votes, func(vote abci.VoteInfo) bool {
 		return vote.BlockIdFlag != cmtproto.BlockIDFlagCommit && bytes.Equal(vote.Validator.Address, a.cfg.Address)
-	}) && a.anyPeer(func(at int64) bool { return at > height })
+	})
+	return (late || missing) && a.anyPeer(func(height int64) bool { return height > req.Height })
 }
 
 // idle holds back a block that does nothing, until it is due or, as it then reports, a batch or an introduction is ready.

@@ -92,12 +92,15 @@ func (p peerAt) GetHeight() int64     { return p.height }
 func TestAProposerThatIsLeftBehindDoesNotIdle(t *testing.T) {
 	for name, tc := range map[string]struct {
 		vote cmtproto.BlockIDFlag
+		age  time.Duration
 		lead int64
 		wait time.Duration
 	}{
 		"behind":              {vote: cmtproto.BlockIDFlagAbsent, lead: 1},
+		"rebuilt":             {vote: cmtproto.BlockIDFlagCommit, age: time.Hour, lead: 1},
+		"with a fast clock":   {vote: cmtproto.BlockIDFlagCommit, age: time.Hour, wait: longIdle},
 		"late with its vote":  {vote: cmtproto.BlockIDFlagAbsent, wait: longIdle},
-		"beside a lying peer": {vote: cmtproto.BlockIDFlagCommit, lead: 1000, wait: longIdle},
+		"beside a lying peer": {vote: cmtproto.BlockIDFlagCommit, age: lateCommit, lead: 1000, wait: longIdle},
 	} {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, func(t *testing.T, n *network) {
@@ -111,7 +114,7 @@ func TestAProposerThatIsLeftBehindDoesNotIdle(t *testing.T) {
 				}
 				peers := p2p.NewPeerSet()
 				require.NoError(t, peers.Add(peerAt{height: n.next() + tc.lead}))
-				n.nodes[0].peers = peers
+				n.nodes[0].peers, n.blockTime = peers, time.Now().Add(-tc.age)
 				require.Equal(t, tc.wait, n.waited())
 			})
 		})

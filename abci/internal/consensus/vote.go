@@ -64,7 +64,7 @@ func (a *App) PrepareProposal(_ context.Context, req *abci.RequestPrepareProposa
 	if err != nil {
 		return nil, a.fail(err)
 	}
-	if effect.Idle && !a.overtaken(req.Height) && a.idle((*chainstate.Chain)(effect.Chain), introduced) {
+	if effect.Idle && !a.overtaken(req) && a.idle((*chainstate.Chain)(effect.Chain), introduced) {
 		txs = a.propose(proposal)
 	}
 	return &abci.ResponsePrepareProposal{Txs: txs}, nil
