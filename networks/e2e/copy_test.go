@@ -124,11 +124,10 @@ func (c *chain) eavidPath(index int, parts ...string) string {
 
 // useKeys gives node0 the validator key of one home and the node key of another.
 func (c *chain) useKeys(validator, nodeKey int) {
-	cfg, err := node.LoadConfig(c.Home(0), nil)
-	require.NoError(c.t, err)
-	cfg.CometBFT.PrivValidatorKey = filepath.Join(c.Home(validator), "config", "priv_validator_key.json")
-	cfg.CometBFT.NodeKey = filepath.Join(c.Home(nodeKey), "config", "node_key.json")
-	require.NoError(c.t, cfg.Write())
+	c.reconfigure(0, func(cfg *node.Config) {
+		cfg.CometBFT.PrivValidatorKey = filepath.Join(c.Home(validator), "config", "priv_validator_key.json")
+		cfg.CometBFT.NodeKey = filepath.Join(c.Home(nodeKey), "config", "node_key.json")
+	})
 }
 
 // pendingAtStart starts a node alone, and returns how many of the two transactions it has in its mempool.

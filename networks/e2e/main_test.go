@@ -170,6 +170,14 @@ func (c *chain) kill(indexes ...int) {
 	}
 }
 
+// reconfigure changes a node's config.toml, for its next start.
+func (c *chain) reconfigure(index int, edit func(cfg *node.Config)) {
+	cfg, err := node.LoadConfig(c.Home(index), nil)
+	require.NoError(c.t, err)
+	edit(cfg)
+	require.NoError(c.t, cfg.Write())
+}
+
 func (c *chain) status(index int) *client.DAStatus {
 	status, err := c.Status(c.ctx, index)
 	require.NoError(c.t, err)

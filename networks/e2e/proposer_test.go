@@ -80,10 +80,7 @@ func TestAValidatorThatIsBehindHoldsBackNoBlocks(t *testing.T) {
 	brisk := configured(func(_ int, cfg *node.Config) { cfg.EAVID.IdleInterval = 50 * time.Millisecond })
 	catchUp := func(c *chain, index int) {
 		height := c.status(0).OrderedHeight
-		cfg, err := node.LoadConfig(c.Home(index), nil)
-		require.NoError(c.t, err)
-		cfg.EAVID.IdleInterval = time.Minute // Its turns would outlast the test.
-		require.NoError(c.t, cfg.Write())
+		c.reconfigure(index, func(cfg *node.Config) { cfg.EAVID.IdleInterval = time.Minute }) // Its turns would outlast the test.
 		c.startAlone(index)
 		c.await("the old blocks", func(_ int, s *client.DAStatus) bool { return s.OrderedHeight >= height })
 	}

@@ -85,12 +85,11 @@ func TestNodesPastRetentionNameStateSync(t *testing.T) {
 func (c *chain) syncFrom(index, server int) {
 	trusted, err := c.Clients[server].Header(c.ctx, nil)
 	require.NoError(c.t, err)
-	cfg, err := node.LoadConfig(c.Home(index), nil)
-	require.NoError(c.t, err)
-	sync, address := cfg.CometBFT.StateSync, c.Address(server, testnet.PortRPC)
-	sync.Enable, sync.RPCServers, sync.DiscoveryTime = true, []string{address, address}, 5*time.Second
-	sync.TrustHeight, sync.TrustHash = trusted.Header.Height, trusted.Header.Hash().String()
-	require.NoError(c.t, cfg.Write())
+	c.reconfigure(index, func(cfg *node.Config) {
+		sync, address := cfg.CometBFT.StateSync, c.Address(server, testnet.PortRPC)
+		sync.Enable, sync.RPCServers, sync.DiscoveryTime = true, []string{address, address}, 5*time.Second
+		sync.TrustHeight, sync.TrustHash = trusted.Header.Height, trusted.Header.Hash().String()
+	})
 }
 
 func TestStateSync(t *testing.T) {
