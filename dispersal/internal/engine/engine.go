@@ -29,11 +29,10 @@ type Engine struct {
 	failed  func(error)
 	workers sync.WaitGroup
 
-	changed    *notify.Broadcast
-	urgent     notify.Bell // A write that a peer waits for is queued.
-	requests   []*requests // By peer.
-	taskSlots  chan struct{}
-	retrievals chan struct{}
+	changed   *notify.Broadcast
+	urgent    notify.Bell // A write that a peer waits for is queued.
+	requests  []*requests // By peer.
+	taskSlots chan struct{}
 
 	mu      sync.Mutex // Never held during I/O, or any work on fragments.
 	machine *protocol.Machine
@@ -165,12 +164,6 @@ func (e *Engine) RetrieveOrdered(ctx context.Context, batch pb.Batch) ([]byte, e
 }
 
 func (e *Engine) retrieve(ctx context.Context, batch pb.Batch, start func(*protocol.Machine, pb.Batch) error) ([]byte, error) {
-	select {
-	case e.retrievals <- struct{}{}:
-		defer func() { <-e.retrievals }()
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
 	result := make(chan protocol.Retrieved, 1)
 	defer e.leave(batch, result)
 	err := e.step(func(m *protocol.Machine) error {
@@ -192,13 +185,13 @@ func (e *Engine) retrieve(ctx context.Context, batch pb.Batch, start func(*proto
 
 // leave stops waiting for a retrieval, and cancels it if nobody else waits.
 func (e *Engine) leave(batch pb.Batch, result chan protocol.Retrieved) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.waiters[batch] = slices.DeleteFunc(e.waiters[batch], func(c chan protocol.Retrieved) bool { return c == result })
-	if len(e.waiters[batch]) == 0 {
-		delete(e.waiters, batch)
-		e.machine.Cancel(batch)
-	}
+	e.feed(func(m *protocol.Machine) {
+		e.waiters[batch] = slices.DeleteFunc(e.waiters[batch], func(c chan protocol.Retrieved) bool { return c == result })
+		if len(e.waiters[batch]) == 0 {
+			delete(e.waiters, batch)
+			m.Cancel(batch)
+		}
+	})
 }
 
 // SetPeers says how to recognise and reach each member.

@@ -14,10 +14,8 @@ import (
 )
 
 const (
-	// maxRetrievals bounds the retrievals under way. Further callers wait.
-	maxRetrievals = 32
 	// maxPeerRequests bounds a peer's unanswered requests. Further Gets are refused as busy.
-	maxPeerRequests = 4 * (maxRetrievals + protocol.MaxEarlyRetrievals)
+	maxPeerRequests = 4 * (protocol.MaxRetrievals + protocol.MaxEarlyRetrievals)
 	// These bound what waits on one link. Control messages are then dropped, and replies wait.
 	controlQueueBytes   = 4 << 20
 	retrievalQueueBytes = 256 << 10
@@ -47,16 +45,15 @@ func Start(cfg Config) (*Engine, error) {
 		return nil, err
 	}
 	e := &Engine{
-		cfg:        cfg.Protocol,
-		store:      cfg.Store,
-		reader:     newServed(cfg),
-		machine:    machine,
-		changed:    cfg.Changed,
-		failed:     cfg.Failed,
-		urgent:     notify.NewBell(),
-		taskSlots:  make(chan struct{}, 2*runtime.GOMAXPROCS(0)),
-		retrievals: make(chan struct{}, maxRetrievals),
-		waiters:    map[pb.Batch][]chan protocol.Retrieved{},
+		cfg:       cfg.Protocol,
+		store:     cfg.Store,
+		reader:    newServed(cfg),
+		machine:   machine,
+		changed:   cfg.Changed,
+		failed:    cfg.Failed,
+		urgent:    notify.NewBell(),
+		taskSlots: make(chan struct{}, 2*runtime.GOMAXPROCS(0)),
+		waiters:   map[pb.Batch][]chan protocol.Retrieved{},
 	}
 	e.transport = transport.New(cfg.Endpoint, transport.Config{
 		Committee:     pb.Sum("eavid epoch", pb.Encode(&pb.Committee{Epoch: e.cfg.Epoch})),

@@ -4,7 +4,7 @@ import "github.com/eavid/eavid/internal/pb"
 
 // A node that keeps up retrieves each batch into its cache while consensus is still ordering it.
 
-// MaxEarlyRetrievals bounds those under way, which come on top of the driver's.
+// MaxEarlyRetrievals bounds those under way, which come on top of MaxRetrievals.
 const MaxEarlyRetrievals = 32
 
 // RetrieveEarly turns that on or off. A node that is behind has better uses for its link and its cache.
@@ -16,7 +16,7 @@ func (m *Machine) RetrieveEarly(on bool) {
 // gets its equal part of that, or one batch. So those that are never ordered cost little.
 func (m *Machine) startEarly() {
 	size := func(b pb.Batch) int64 { return b.Bytes(m.cfg.code()) + cacheEntryBytes }
-	slots, free := MaxEarlyRetrievals, m.cfg.CacheBytes/2-m.cache.payloadBytes
+	slots, free := MaxEarlyRetrievals+min(0, m.freeSlots()), m.cfg.CacheBytes/2-m.cache.payloadBytes
 	for _, r := range m.retrievals {
 		if r.early {
 			slots, free = slots-1, free-size(r.batch)

@@ -67,6 +67,8 @@ type Machine struct {
 	unsigned int
 	// early is whether to retrieve early, and earlyDue whether another batch may be ready for that.
 	early, earlyDue bool
+	// slotFreed is whether a queued retrieval may be able to start.
+	slotFreed bool
 
 	out Output
 }
@@ -261,6 +263,7 @@ func (m *Machine) Output() Output {
 		m.earlyDue = false
 		m.startEarly()
 	}
+	m.fillSlots()
 	if m.receiptDue() { // Ahead of its Dones, so that a proposer has it when those complete a batch.
 		m.signReceipt()
 	}

@@ -25,6 +25,7 @@ type phase int
 
 const (
 	waiting  phase = iota // For the batch to complete or be ordered.
+	queued                // For a slot.
 	loading               // The node's own pair.
 	fetching              // Other fragments, and then the decode.
 	storing               // The node's own pair, if it had missed it.
@@ -57,8 +58,7 @@ type retrieval struct {
 	result Retrieved
 }
 
-// Retrieve starts to rebuild a batch, once it is completed here or ordered. The driver bounds how
-// many retrievals run at once.
+// Retrieve starts to rebuild a batch, once it is completed here or ordered.
 func (m *Machine) Retrieve(batch pb.Batch) error { return m.retrieve(batch, false) }
 
 // RetrieveOrdered is Retrieve for a batch that the caller knows to be ordered. It never ends with
@@ -82,6 +82,7 @@ func (m *Machine) retrieve(batch pb.Batch, ordered bool) error {
 // Cancel ends a retrieval with no result.
 func (m *Machine) Cancel(batch pb.Batch) {
 	m.retrievals = slices.DeleteFunc(m.retrievals, func(r *retrieval) bool { return r.batch == batch })
+	m.slotFreed = true
 }
 
 func (m *Machine) retrieval(batch pb.Batch) *retrieval {
@@ -93,28 +94,24 @@ func (m *Machine) retrieval(batch pb.Batch) *retrieval {
 	return nil
 }
 
-func (m *Machine) startRetrievals() {
-	for _, r := range m.retrievals {
-		if r.phase == waiting {
-			m.startRetrieval(r)
-		}
-	}
-	m.deliverRetrievals()
-}
-
-func (m *Machine) startRetrieval(r *retrieval) {
+// awaitBatch queues a retrieval once its batch is completed or ordered, or ends it if another is.
+func (m *Machine) awaitBatch(r *retrieval) {
 	id := r.batch.ID
 	m.dropDecoy(r)
 	switch outcome, batch := m.Outcome(id); {
 	case outcome == Undecided:
-		return
+		r.phase = waiting
 	case outcome != Forgotten && batch != r.batch && r.ordered:
-		return // The id is still open here, and its decision will replace the other root.
+		r.phase = waiting // The id is still open here, and its decision will replace the other root.
 	case outcome != Forgotten && batch != r.batch:
 		r.finish(nil, fmt.Errorf("batch %s: %w", id.Label(), ErrConflict))
-		return
+	default: // An aborted batch is fetched like any other, for the proof.
+		r.phase = queued
 	}
-	// An aborted batch is fetched like any other, for the proof.
+}
+
+func (m *Machine) startRetrieval(r *retrieval) {
+	id := r.batch.ID
 	if in := m.instances[id]; in != nil {
 		in.retrieved = true
 	}
@@ -232,7 +229,7 @@ func (m *Machine) deliverRetrievals() {
 		if r.early {
 			m.keepEarly(r.result)
 		} else {
-			m.out.Retrieved = append(m.out.Retrieved, r.result)
+			m.out.Retrieved, m.slotFreed = append(m.out.Retrieved, r.result), true
 		}
 		return true
 	})
