@@ -28,6 +28,9 @@ const (
 	// servePause follows a commit when a peer needs older ones. CometBFT serves those only while its lock is free, and
 	// a proposer holds that as it waits for a batch. A validator that decides alone is hardly ever anything else.
 	servePause = 100 * time.Millisecond
+	// patientHeights follow a commit that lacks a vote. In those the pause does not replace a longer timeout_commit, which
+	// is a slow validator's time to get into the commit even where it is skipped.
+	patientHeights = 16
 )
 
 // Link is what a node knows of its dispersal link to a validator.
@@ -85,6 +88,7 @@ type Turns struct {
 
 	records map[string]record
 	took    []time.Duration // By the last heights that needed one round, and could not idle.
+	patient int             // What is left of patientHeights.
 
 	// current is under way. Only its block says in which round the last was decided: a header may name any proposer.
 	current, last height
@@ -111,10 +115,16 @@ func (t *Turns) setCommit(b Block) {
 	if !t.configured.SkipTimeoutCommit {
 		t.current.pause = t.configured.TimeoutCommit
 	}
-	if t.current.pause < servePause && t.decidesAlone(b.Next) && b.PeerBehind() {
+	if t.patient = max(0, t.patient-1); slices.ContainsFunc(b.LastCommit.Votes, absent) {
+		t.patient = patientHeights
+	}
+	longEnough := t.configured.TimeoutCommit >= servePause && (!t.configured.SkipTimeoutCommit || t.patient > 0)
+	if !longEnough && t.decidesAlone(b.Next) && b.PeerBehind() {
 		t.current.pause, t.live.TimeoutCommit, t.live.SkipTimeoutCommit = servePause, servePause, false
 	}
 }
+
+func absent(vote abci.VoteInfo) bool { return vote.BlockIdFlag == cmtproto.BlockIDFlagAbsent }
 
 func (t *Turns) decidesAlone(set *types.ValidatorSet) bool {
 	_, own := set.GetByAddress(t.self)
@@ -165,7 +175,7 @@ func (t *Turns) noteTurns(b Block) {
 func (t *Turns) noteValidators(b Block) {
 	signed := make(map[string]bool, len(b.LastCommit.Votes))
 	for _, vote := range b.LastCommit.Votes {
-		signed[string(vote.Validator.Address)] = vote.BlockIdFlag != cmtproto.BlockIDFlagAbsent
+		signed[string(vote.Validator.Address)] = !absent(vote)
 	}
 	records := make(map[string]record, b.Next.Size())
 	for _, v := range b.Next.Validators {

@@ -307,3 +307,23 @@ func TestAPeerCannotTurnOnASkippedTimeoutCommit(t *testing.T) {
 	require.False(t, c.live.SkipTimeoutCommit)
 	require.Equal(t, servePause, c.live.TimeoutCommit)
 }
+
+// CometBFT skips timeout_commit only once it has all precommits. The second validator's take half a second.
+func TestAPeerCannotKeepASlowValidatorOutOfTheCommits(t *testing.T) {
+	c := newChain(3, 1)
+	c.configured.TimeoutCommit, c.behind = time.Second, true
+	var missed, pauses int
+	var next []int // Who is absent from the last commit that the next block has.
+	for range 5 * (patientHeights + 2) {
+		c.absent = next
+		c.commit(0)
+		if next = nil; c.live.TimeoutCommit < 500*time.Millisecond {
+			next, missed = []int{1}, missed+1
+		}
+		if !c.live.SkipTimeoutCommit {
+			pauses++
+		}
+	}
+	require.LessOrEqual(t, missed, 5*2)
+	require.GreaterOrEqual(t, pauses, 5, "the peer is still served")
+}
