@@ -36,11 +36,13 @@ func (m *Machine) startEarly() {
 			awaitsNone := in.holds(in.batch) && (in.issued.Spare || in.issued.Pruned)
 			if awaitsNone && !in.retrieved && in.outgoing == nil && size(in.batch) <= free && m.retrieval(in.batch) == nil {
 				in.retrieved, slots, free = true, slots-1, free-size(in.batch)
-				m.retrievals = append(m.retrievals, &retrieval{batch: in.batch, early: true})
+				r := &retrieval{batch: in.batch, early: true}
+				m.retrievals = append(m.retrievals, r)
+				m.startRetrieval(r)
 			}
 		}
 	}
-	m.startRetrievals()
+	m.deliverRetrievals()
 }
 
 // keepEarly takes the end of a retrieval that nobody has asked for. A failure is found again by whoever does.

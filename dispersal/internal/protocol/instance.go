@@ -114,6 +114,9 @@ func (m *Machine) decide(in *instance, outcome Outcome, batch pb.Batch) {
 	}
 	in.outcome, in.batch = outcome, batch
 	m.out.Changed, m.earlyDue = true, true
+	for _, r := range m.unstarted.under(in.id) {
+		m.review(r)
+	}
 	m.startRetrievals()
 }
 

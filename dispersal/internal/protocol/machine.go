@@ -6,6 +6,7 @@
 package protocol
 
 import (
+	"container/list"
 	"fmt"
 	"slices"
 
@@ -58,7 +59,8 @@ type Machine struct {
 	open      []*instance // Within their lanes' windows: unordered, or ahead.
 	lingering []*instance // Ordered, oldest first.
 
-	retrievals     []*retrieval
+	retrievals     []*retrieval // Under way.
+	unstarted      unstartedSet
 	decoding       map[pb.Batch]bool // Batches with a decode task under way.
 	cache          cache
 	sweep          sweep
@@ -67,8 +69,6 @@ type Machine struct {
 	unsigned int
 	// early is whether to retrieve early, and earlyDue whether another batch may be ready for that.
 	early, earlyDue bool
-	// slotFreed is whether a queued retrieval may be able to start.
-	slotFreed bool
 
 	out Output
 }
@@ -129,6 +129,7 @@ func New(cfg *Config, store Reader) (*Machine, error) {
 		savedPosition: progress.Position,
 		durableNext:   progress.Next,
 		instances:     map[pb.BatchID]*instance{},
+		unstarted:     unstartedSet{byID: map[pb.BatchID][]*list.Element{}},
 		decoding:      map[pb.Batch]bool{},
 		cache:         newCache(cfg.CacheBytes),
 	}
@@ -259,11 +260,13 @@ func (m *Machine) Misbehaved(peer int) {
 
 // Output returns what the calls since the last Output have asked for.
 func (m *Machine) Output() Output {
-	if m.early && m.earlyDue {
+	if m.unstarted.queued.Len() > 0 {
+		m.startRetrievals()
+	}
+	if m.early && m.earlyDue && m.unstarted.queued.Len() == 0 { // Or later calls would get ahead of those.
 		m.earlyDue = false
 		m.startEarly()
 	}
-	m.fillSlots()
 	if m.receiptDue() { // Ahead of its Dones, so that a proposer has it when those complete a batch.
 		m.signReceipt()
 	}
@@ -315,8 +318,8 @@ type Usage struct {
 // Usage counts it.
 func (m *Machine) Usage() Usage {
 	u := Usage{Unordered: len(m.open), Lingering: len(m.lingering), CacheBytes: m.cache.bytes}
-	for _, list := range [...][]*instance{m.open, m.lingering} {
-		for _, in := range list {
+	for _, instances := range [...][]*instance{m.open, m.lingering} {
+		for _, in := range instances {
 			u.Tallies += len(in.tallies)
 			for i := 0; in.echo != nil && i < len(in.echo.roots); i++ {
 				root := in.echo.roots[i]

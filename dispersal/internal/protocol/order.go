@@ -63,8 +63,8 @@ func (m *Machine) Order(d Decision) error {
 		}
 	}
 	m.open = slices.DeleteFunc(m.open, m.passed)
-	m.endPassedWaits(ordered)
 	m.orderAhead(after.Ahead)
+	m.reviewWaits(ordered)
 
 	m.savedPosition = m.position
 	m.out.Writes = append(m.out.Writes, Write{Progress: &pb.Progress{Position: m.position, Next: after.Next, Ahead: after.Ahead, Epoch: m.cfg.Epoch}})
@@ -148,6 +148,9 @@ func (m *Machine) discard(in *instance) {
 		m.deleteHolding(in)
 	}
 	m.dropEchoes(in)
+	for _, r := range m.unstarted.under(in.id) {
+		m.admit(r)
+	}
 	for _, r := range m.retrievals {
 		switch {
 		case r.batch.ID != in.id || r.phase == storing:
@@ -160,12 +163,17 @@ func (m *Machine) discard(in *instance) {
 	delete(m.instances, in.id)
 }
 
-// endPassedWaits is discard for the retrievals of ids that the node has heard nothing of, and so has no instance for.
-func (m *Machine) endPassedWaits(ordered []pb.Batch) {
-	for _, r := range m.retrievals {
+// reviewWaits follows a decision. It is also discard for the retrievals of ids that the node has heard nothing of, and
+// so has no instance for.
+func (m *Machine) reviewWaits(ordered []pb.Batch) {
+	for e := m.unstarted.waiting.Front(); e != nil; {
+		r := retrievalAt(e)
 		id := r.batch.ID
-		if r.phase == waiting && !r.ordered && m.behind(id) && !slices.ContainsFunc(ordered, func(b pb.Batch) bool { return b.ID == id }) {
+		if e = e.Next(); !r.ordered && m.behind(id) && !slices.ContainsFunc(ordered, func(b pb.Batch) bool { return b.ID == id }) {
+			m.admit(r)
 			r.finish(nil, neverOrdered(id))
+		} else {
+			m.review(r)
 		}
 	}
 }

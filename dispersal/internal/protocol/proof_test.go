@@ -78,11 +78,19 @@ func TestEveryAbortedBatchHasAProofIfPeersAnswer(t *testing.T) {
 }
 
 func TestARetrievalThatWaitsGetsTheProofFromTheEchoes(t *testing.T) {
-	e := echoEdge(t)
-	batch, _ := e.forged(0)
-	require.NoError(t, e.Retrieve(batch))
-	e.hear(1, &pb.Disperse{Batch: batch, Kept: e.forgedHalf(0, 0, Kept), Spare: e.forgedHalf(0, 0, Spare)}) // So it decodes no sooner than it must.
-	e.echoInvalid(0, 1, 2, 3)
-	require.Len(t, e.seen.Retrieved, 1)
-	require.NoError(t, codec.ProofOf(e.seen.Retrieved[0].Err).Verify(batch.Commitment().Root))
+	for _, taken := range []int{0, MaxRetrievals} {
+		e := echoEdge(t)
+		batch, _ := e.forged(0)
+		e.decide(Decision{Opened: []pb.BatchID{{Lane: 2, Generation: 1}}})
+		for i := range taken { // Nobody answers for these.
+			other := batch
+			other.ID = pb.BatchID{Lane: 2, Sequence: uint64(i)}
+			require.NoError(t, e.RetrieveOrdered(other))
+		}
+		require.NoError(t, e.Retrieve(batch))
+		e.hear(1, &pb.Disperse{Batch: batch, Kept: e.forgedHalf(0, 0, Kept), Spare: e.forgedHalf(0, 0, Spare)}) // So it decodes no sooner than it must.
+		e.echoInvalid(0, 1, 2, 3)
+		require.Len(t, e.seen.Retrieved, 1, "with %d slots taken", taken)
+		require.NoError(t, codec.ProofOf(e.seen.Retrieved[0].Err).Verify(batch.Commitment().Root))
+	}
 }

@@ -72,9 +72,11 @@ func (m *Machine) retrieve(batch pb.Batch, ordered bool) error {
 	r := m.retrieval(batch)
 	if r == nil {
 		r = &retrieval{batch: batch}
-		m.retrievals = append(m.retrievals, r)
+		m.unstarted.add(r)
 	}
-	r.ordered, r.early = r.ordered || ordered, false
+	if r.ordered, r.early = r.ordered || ordered, false; r.phase <= queued {
+		m.review(r)
+	}
 	m.startRetrievals()
 	return nil
 }
@@ -82,7 +84,7 @@ func (m *Machine) retrieve(batch pb.Batch, ordered bool) error {
 // Cancel ends a retrieval with no result.
 func (m *Machine) Cancel(batch pb.Batch) {
 	m.retrievals = slices.DeleteFunc(m.retrievals, func(r *retrieval) bool { return r.batch == batch })
-	m.slotFreed = true
+	m.unstarted.remove(batch)
 }
 
 func (m *Machine) retrieval(batch pb.Batch) *retrieval {
@@ -91,7 +93,7 @@ func (m *Machine) retrieval(batch pb.Batch) *retrieval {
 			return r
 		}
 	}
-	return nil
+	return m.unstarted.find(batch)
 }
 
 // awaitBatch queues a retrieval once its batch is completed or ordered, or ends it if another is.
@@ -173,6 +175,9 @@ func (m *Machine) retrievalDecoded(decoded decodeResult) {
 	if r == nil || r.phase != fetching && !m.IsAborted(r.batch) { // The decode of its Echoes has a proof too.
 		return
 	}
+	if r.phase <= queued {
+		m.admit(r)
+	}
 	m.out.Freed = append(m.out.Freed, r.frames...) // A batch has one decode at a time, whose result is a copy.
 	m.cache.take(r.batch)
 	m.dropDecoy(r) // The sweep may have recalled it from a page that was read before it was deleted.
@@ -229,7 +234,7 @@ func (m *Machine) deliverRetrievals() {
 		if r.early {
 			m.keepEarly(r.result)
 		} else {
-			m.out.Retrieved, m.slotFreed = append(m.out.Retrieved, r.result), true
+			m.out.Retrieved = append(m.out.Retrieved, r.result)
 		}
 		return true
 	})

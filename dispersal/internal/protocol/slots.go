@@ -1,44 +1,104 @@
 package protocol
 
-// A retrieval takes a slot only once it has work to do. Until then it is no more than the name of a batch that a caller
-// waits for. The machine knows of it from the call on, so that no decision can pass its id unnoticed.
+import (
+	"container/list"
+	"slices"
 
-// MaxRetrievals bounds those under way that were asked for. The others follow in the order of their calls.
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// A retrieval takes a slot only once it has work to do. The machine knows of it from the call on, so that no decision
+// can pass its id unnoticed.
+
+// MaxRetrievals bounds those under way that were asked for. The others follow in the order in which they became ready.
 const MaxRetrievals = 32
+
+// unstartedSet has the retrievals that are waiting or queued. Each is only the name of a batch that a caller is blocked on.
+// There may be very many, so nothing but a decision goes through them all.
+type unstartedSet struct {
+	byID            map[pb.BatchID][]*list.Element
+	waiting, queued list.List
+}
+
+func retrievalAt(e *list.Element) *retrieval {
+	r, _ := e.Value.(*retrieval)
+	return r
+}
+
+func (u *unstartedSet) add(r *retrieval) {
+	to := &u.waiting
+	if r.phase == queued {
+		to = &u.queued
+	}
+	u.byID[r.batch.ID] = append(u.byID[r.batch.ID], to.PushBack(r))
+}
+
+func (u *unstartedSet) remove(batch pb.Batch) {
+	u.byID[batch.ID] = slices.DeleteFunc(u.byID[batch.ID], func(e *list.Element) bool {
+		if retrievalAt(e).batch != batch {
+			return false
+		}
+		u.waiting.Remove(e) // The list that does not have it ignores this.
+		u.queued.Remove(e)
+		return true
+	})
+	if len(u.byID[batch.ID]) == 0 {
+		delete(u.byID, batch.ID)
+	}
+}
+
+func (u *unstartedSet) under(id pb.BatchID) (found []*retrieval) {
+	for _, e := range u.byID[id] {
+		found = append(found, retrievalAt(e))
+	}
+	return found
+}
+
+func (u *unstartedSet) find(batch pb.Batch) *retrieval {
+	for _, e := range u.byID[batch.ID] {
+		if r := retrievalAt(e); r.batch == batch {
+			return r
+		}
+	}
+	return nil
+}
+
+// admit moves an unstarted retrieval to those under way, as it starts or ends.
+func (m *Machine) admit(r *retrieval) {
+	m.unstarted.remove(r.batch)
+	m.retrievals = append(m.retrievals, r)
+}
+
+// review moves an unstarted retrieval on, by what has become of its id.
+func (m *Machine) review(r *retrieval) {
+	before := r.phase
+	switch m.awaitBatch(r); {
+	case r.phase > queued:
+		m.admit(r)
+	case r.phase != before:
+		m.unstarted.remove(r.batch)
+		m.unstarted.add(r)
+	}
+}
 
 // freeSlots is negative while early retrievals that have since been asked for take more than there is.
 func (m *Machine) freeSlots() int {
 	free := MaxRetrievals
 	for _, r := range m.retrievals {
-		if r.holdsSlot() {
+		if !r.early {
 			free--
 		}
 	}
 	return free
 }
 
-func (r *retrieval) holdsSlot() bool { return r.phase > queued && !r.early }
-
+// startRetrievals fills the slots, and delivers what has ended.
 func (m *Machine) startRetrievals() {
-	free := m.freeSlots()
-	for _, r := range m.retrievals {
-		room := r.early || free > 0
-		if r.phase == waiting || r.phase == queued && room { // The root under its id may have changed in the queue.
-			m.awaitBatch(r)
+	for m.deliverRetrievals(); m.unstarted.queued.Len() > 0 && m.freeSlots() > 0; m.deliverRetrievals() {
+		r := retrievalAt(m.unstarted.queued.Front())
+		if m.review(r); r.phase == queued { // The root under its id may have changed meanwhile.
+			m.admit(r)
+			m.startRetrieval(r)
 		}
-		if r.phase == queued && room {
-			if m.startRetrieval(r); r.holdsSlot() {
-				free--
-			}
-		}
-	}
-	m.deliverRetrievals()
-}
-
-// fillSlots goes round again for the retrievals that end as they start, from the cache.
-func (m *Machine) fillSlots() {
-	for m.slotFreed {
-		m.slotFreed = false
-		m.startRetrievals()
 	}
 }

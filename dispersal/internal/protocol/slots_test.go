@@ -111,3 +111,32 @@ func TestAskingForEarlyRetrievalsDoesNotRaiseTheBound(t *testing.T) {
 	}
 	require.Len(t, e.fetched(), MaxRetrievals+MaxEarlyRetrievals)
 }
+
+// An early retrieval that is asked for counts against the slots, and never stands in the queue.
+func TestLaterCallsDoNotStarveAQueuedRetrieval(t *testing.T) {
+	f, e, batches := busy(t, MaxRetrievals+1)
+	e.cfg.WindowBytes, e.cfg.CacheBytes = 1<<30, 1<<30
+	e.RetrieveEarly(true)
+	last, running := batches[MaxRetrievals], slices.Clone(batches[:MaxRetrievals])
+	for i := range MaxRetrievals { // One batch is ordered and asked for, and the oldest retrieval ends.
+		e.batch.ID.Sequence = uint64(i)
+		e.hear(1, &pb.Disperse{Batch: e.batch, Kept: f.half(0, Kept), Spare: f.half(0, Spare)})
+		e.flush()
+		e.dones(1, 2, 2)
+		e.decide(Decision{Batches: []pb.Batch{e.batch}})
+		require.NoError(t, e.Retrieve(e.batch))
+		e.drain()
+		e.serve(f, running[0])
+		running = append(running[1:], e.batch)
+	}
+	require.Contains(t, e.fetched(), last)
+}
+
+func TestAWaitingRetrievalStartsWhenItsBatchCompletes(t *testing.T) {
+	f, e, _ := busy(t, 0)
+	require.NoError(t, e.Retrieve(f.batch))
+	e.dones(1, 2, 2)
+	require.Empty(t, e.fetched())
+	e.dones(3, 3, 2)
+	require.Equal(t, []pb.Batch{f.batch}, e.fetched())
+}
