@@ -28,8 +28,8 @@ const (
 	// servePause follows a commit when a peer needs older ones. CometBFT serves those only while its lock is free, and
 	// a proposer holds that as it waits for a batch. A validator that decides alone is hardly ever anything else.
 	servePause = 100 * time.Millisecond
-	// patientHeights follow a commit that lacks a vote. In those the pause does not replace a longer timeout_commit, which
-	// is a slow validator's time to get into the commit even where it is skipped.
+	// patientHeights follow a pause that a vote has missed. In those no pause replaces a longer timeout_commit, which is a
+	// slow validator's time to get into the commit even where it is skipped.
 	patientHeights = 16
 )
 
@@ -115,7 +115,7 @@ func (t *Turns) setCommit(b Block) {
 	if !t.configured.SkipTimeoutCommit {
 		t.current.pause = t.configured.TimeoutCommit
 	}
-	if t.patient = max(0, t.patient-1); slices.ContainsFunc(b.LastCommit.Votes, absent) {
+	if t.patient = max(0, t.patient-1); t.last.pause == servePause && slices.ContainsFunc(b.LastCommit.Votes, absent) {
 		t.patient = patientHeights
 	}
 	longEnough := t.configured.TimeoutCommit >= servePause && (!t.configured.SkipTimeoutCommit || t.patient > 0)

@@ -314,7 +314,7 @@ func TestAPeerCannotKeepASlowValidatorOutOfTheCommits(t *testing.T) {
 	c.configured.TimeoutCommit, c.behind = time.Second, true
 	var missed, pauses int
 	var next []int // Who is absent from the last commit that the next block has.
-	for range 5 * (patientHeights + 2) {
+	for range 5 * (patientHeights + 1) {
 		c.absent = next
 		c.commit(0)
 		if next = nil; c.live.TimeoutCommit < 500*time.Millisecond {
@@ -324,6 +324,24 @@ func TestAPeerCannotKeepASlowValidatorOutOfTheCommits(t *testing.T) {
 			pauses++
 		}
 	}
-	require.LessOrEqual(t, missed, 5*2)
-	require.GreaterOrEqual(t, pauses, 5, "the peer is still served")
+	require.Equal(t, 5, missed)
+	require.Equal(t, 5, pauses, "the peer is still served")
+}
+
+// The second validator votes at once, so CometBFT always skips timeout_commit. It only leaves a vote out of its own blocks.
+func TestAProposerCannotTurnOffThePause(t *testing.T) {
+	c := newChain(9, 1)
+	c.configured.TimeoutCommit, c.behind = time.Second, true
+	unpaused := 0
+	for range 200 {
+		if c.absent = nil; c.index(c.set.GetProposer().Address) == 1 {
+			c.absent = []int{1}
+		}
+		if c.commit(0); !c.live.SkipTimeoutCommit {
+			unpaused = 0
+		} else {
+			unpaused++
+		}
+		require.LessOrEqual(t, unpaused, patientHeights)
+	}
 }
