@@ -21,7 +21,7 @@ import (
 
 // options are the same for all runs.
 type options struct {
-	sampled                         string
+	sampled, params                 string
 	rate                            float64
 	bandwidth                       int64
 	timeoutCommit, warmup, duration time.Duration
@@ -43,6 +43,7 @@ type system struct {
 func main() {
 	var o options
 	flag.StringVar(&o.sampled, "sampled", "build/sampled", "The sample chain's binary")
+	flag.StringVar(&o.params, "params", "{}", "eAVID's chain-wide parameters, as in eavid_params.json")
 	flag.Float64Var(&o.rate, "rate", 0, "Payments a second, or 0 for as many as the chain takes")
 	flag.Int64Var(&o.bandwidth, "bandwidth", 0, "Bytes a second each way for each validator, or 0 for no limit")
 	flag.DurationVar(&o.timeoutCommit, "timeout-commit", 300*time.Millisecond, "consensus.timeout_commit")

@@ -63,6 +63,9 @@ func run(ctx context.Context, o options, name string) (_ result, err error) {
 		return result{}, err
 	}
 	defer func() { err = errors.Join(err, c.Stop(c.Running()...)) }()
+	if err := c.Share("eavid_params.json", []byte(o.params)); err != nil {
+		return result{}, err
+	}
 	if err := start(ctx, c, o.bandwidth); err != nil {
 		return result{}, err
 	}
