@@ -139,6 +139,7 @@ func (c *Chain) Committee() *codec.Committee { return c.inner().Committee() }
 func (c *Chain) Address(member int) crypto.Address { return c.inner().Address(member) }
 
 // Member returns the index in the committee, which is also the lane, of the validator with an address.
+// If there is none, it returns false, and an index that is not to be used.
 func (c *Chain) Member(address []byte) (int, bool) { return c.inner().Member(address) }
 
 // Next returns the first unordered id of a member's lane. Its generation is 0 until the lane has opened.

@@ -1,8 +1,12 @@
 package e2e
 
 import (
+	"bytes"
+	"path/filepath"
 	"testing"
 
+	"github.com/cometbft/cometbft/crypto/ed25519"
+	"github.com/cometbft/cometbft/privval"
 	"github.com/stretchr/testify/require"
 
 	"github.com/eavid/eavid/client"
@@ -30,6 +34,22 @@ func TestFullNodeFollowsAndForwardsInOrder(t *testing.T) {
 	status := c.status(4)
 	require.False(t, status.IsValidator)
 	require.Zero(t, status.KeptBytes+status.SpareBytes, "a full node stores no fragments")
+}
+
+// Its address decides where it would stand in the committee, and that may be beyond the last lane.
+func TestAFullNodeReportsWhatItHasAcceptedWhateverItsAddress(t *testing.T) {
+	c := newChain(t, powers(1, 0, 0))
+	for index, side := range map[int]int{1: -1, 2: 1} {
+		key := ed25519.GenPrivKey()
+		for bytes.Compare(key.PubKey().Address(), c.key(0).Address()) != side {
+			key = ed25519.GenPrivKey()
+		}
+		privval.NewFilePV(key, filepath.Join(c.Home(index), "config", "priv_validator_key.json"), "").Key.Save()
+		c.startAlone(index)
+		status, err := c.Clients[index].TxStatus(c.ctx, c.send(1, 100, index)[0][0].Hash())
+		require.NoError(t, err)
+		require.Equal(t, client.StageAccepted, status.Stage)
+	}
 }
 
 func TestFullNodesHaveAnAllowanceOfTheirOwn(t *testing.T) {

@@ -75,13 +75,16 @@ func (s *Service) pendingStatus(hash [32]byte) *client.TxStatus {
 	if !found {
 		return status
 	}
-	self, _ := chain.Member(s.Env.PubKey.Address())
-	id := chain.Next(self)
-	id.Sequence = sequence
+	dispersed := false
+	if self, member := chain.Member(s.Env.PubKey.Address()); member { // A full node has no lane.
+		id := chain.Next(self)
+		id.Sequence = sequence
+		dispersed = slices.ContainsFunc(completed, func(b dispersal.Batch) bool { return b.ID == id })
+	}
 	switch {
 	case height > 0:
 		status.Stage, status.Height = client.StageOrdered, height
-	case slices.ContainsFunc(completed, func(b dispersal.Batch) bool { return b.ID == id }):
+	case dispersed:
 		status.Stage = client.StageDispersed
 	default:
 		status.Stage = client.StageAccepted
