@@ -14,6 +14,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/eavid/eavid/codec"
+	"github.com/eavid/eavid/internal/pb"
 )
 
 func TestMain(m *testing.M) {
@@ -122,7 +123,9 @@ func (c *cluster) await(what string, condition func(Stats) bool) {
 	}
 }
 
-// disperse returns once all running members have seen the dispersal of random bytes complete.
+// disperse returns once all running members have seen the dispersal of random bytes complete, and have vouched for it.
+// Wait needs only the others' Dones. A member that is still behind when the batch is ordered may then not vouch
+// until it retrieves, and nobody prunes before that.
 func (c *cluster) disperse(id BatchID, size int) Batch {
 	payload := make([]byte, size)
 	_, _ = rand.NewChaCha8([32]byte{byte(len(c.payloads))}).Read(payload)
@@ -133,6 +136,10 @@ func (c *cluster) disperse(id BatchID, size int) Batch {
 		completed, err := node.Wait(c.ctx, id)
 		require.NoError(c.t, err)
 		require.Equal(c.t, batch, completed)
+		require.Eventually(c.t, func() bool {
+			held, err := node.store.Holding(pb.BatchID(id))
+			return err == nil && held.Vouched
+		}, patience, time.Millisecond, "its own Done")
 	}
 	return batch
 }
