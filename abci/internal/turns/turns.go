@@ -28,9 +28,9 @@ const (
 	// servePause follows a commit when a peer needs older ones. CometBFT serves those only while its lock is free, and
 	// a proposer holds that as it waits for a batch. A validator that decides alone is hardly ever anything else.
 	servePause = 100 * time.Millisecond
-	// patientHeights follow a pause that a vote has missed. In those no pause replaces a longer timeout_commit, which is a
-	// slow validator's time to get into the commit even where it is skipped.
-	patientHeights = 16
+	// patientHeights follow for each commit that a pause has cost a vote. In those no pause replaces a longer timeout_commit,
+	// which is a slow validator's time to get into the commit even where it is skipped.
+	patientHeights, maxPatientHeights = 16, 256
 )
 
 // Link is what a node knows of its dispersal link to a validator.
@@ -89,6 +89,9 @@ type Turns struct {
 	records map[string]record
 	took    []time.Duration // By the last heights that needed one round, and could not idle.
 	patient int             // What is left of patientHeights.
+	// missing: every commit since a pause has lacked a vote. CometBFT gossips one height at a time, so a validator that
+	// has missed one is still behind in the next.
+	missing bool
 
 	// current is under way. Only its block says in which round the last was decided: a header may name any proposer.
 	current, last height
@@ -115,8 +118,11 @@ func (t *Turns) setCommit(b Block) {
 	if !t.configured.SkipTimeoutCommit {
 		t.current.pause = t.configured.TimeoutCommit
 	}
-	if t.patient = max(0, t.patient-1); t.last.pause == servePause && slices.ContainsFunc(b.LastCommit.Votes, absent) {
-		t.patient = patientHeights
+	t.missing = (t.missing || t.last.pause == servePause) && slices.ContainsFunc(b.LastCommit.Votes, absent)
+	if t.missing {
+		t.patient = min(t.patient+patientHeights, maxPatientHeights)
+	} else {
+		t.patient = max(0, t.patient-1)
 	}
 	longEnough := t.configured.TimeoutCommit >= servePause && (!t.configured.SkipTimeoutCommit || t.patient > 0)
 	if !longEnough && t.decidesAlone(b.Next) && b.PeerBehind() {

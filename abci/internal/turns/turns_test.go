@@ -328,6 +328,44 @@ func TestAPeerCannotKeepASlowValidatorOutOfTheCommits(t *testing.T) {
 	require.Equal(t, 5, pauses, "the peer is still served")
 }
 
+// CometBFT sends a peer a height's block and votes only once the peer has said that it is at that height. So a distant
+// validator takes its time for one height after another, and what it has lost in a pause it is still behind in the next.
+func TestAValidatorThatAPauseHasLeftBehindMissesOneCommitInSeventeen(t *testing.T) {
+	for needs, inARow := range map[time.Duration]int{800 * time.Millisecond: 4, 940 * time.Millisecond: 14} {
+		const pauses = 5
+		c := newChain(1000, 1)
+		c.configured.TimeoutCommit, c.behind = time.Second, true
+		var decided, voted time.Duration
+		var next []int
+		missed := 0
+		for range pauses * inARow * (patientHeights + 1) {
+			c.absent, next = next, nil
+			c.commit(0)
+			voted = max(voted, decided) + needs
+			if decided += c.live.TimeoutCommit; voted > decided {
+				next, missed = []int{1}, missed+1
+			} else if c.live.SkipTimeoutCommit {
+				decided = voted
+			}
+		}
+		require.Equal(t, pauses*inARow, missed, "a height takes it %s", needs)
+	}
+}
+
+func TestThePauseReturnsAfterALongOutage(t *testing.T) {
+	c := newChain(1000, 1)
+	c.configured.TimeoutCommit, c.behind, c.absent = time.Second, true, []int{1}
+	for range 1000 {
+		c.commit(0)
+	}
+	c.absent = nil
+	for range maxPatientHeights {
+		require.Equal(t, time.Second, c.live.TimeoutCommit)
+		c.commit(0)
+	}
+	require.Equal(t, servePause, c.live.TimeoutCommit)
+}
+
 // The second validator votes at once, so CometBFT always skips timeout_commit. It only leaves a vote out of its own blocks.
 func TestAProposerCannotTurnOffThePause(t *testing.T) {
 	c := newChain(9, 1)
