@@ -169,7 +169,8 @@ func (n *Node) Recoded(b Batch) (bool, error) {
 // [codec.ErrInvalid], of which [codec.ProofOf] gives the proof. In Echo mode, which knows without a retrieval, the
 // error has none if too few members answer when first asked, or ctx ends before they do.
 // The result may be shared with other callers, so do not change it.
-// Do not ask for a batch that a decision has collected, which members delete.
+// Do not ask for a batch that a decision has collected, or has left behind in a closed generation. Members delete
+// those, and only a call that came before the decision gets [ErrPassed]. A later one may last until ctx ends.
 //
 // A node that had missed its fragments stores them on the way, which lets all members prune. With a Log,
 // it also retrieves the ordered batches of earlier epochs, and of a committee that it is not in.

@@ -27,6 +27,11 @@ func (m *Machine) dropDecoy(r *retrieval) {
 		in.echo = &echoState{}
 	}
 	in.batch, in.expires, r.held = r.batch, m.now+lingerTicks, in.issued
+	for _, other := range m.unstarted.under(id) {
+		if !other.ordered && other.phase == queued {
+			m.admit(other)
+		}
+	}
 	for _, other := range m.retrievals { // It would store the decoy again.
 		if other.batch.ID == id && !other.ordered && other.phase != storing {
 			other.finish(nil, fmt.Errorf("batch %s: %w", id.Label(), ErrConflict))

@@ -60,3 +60,22 @@ func TestOnlyAnOrderedRetrievalReplacesARootThatIsRecalledMeanwhile(t *testing.T
 		require.Equal(t, ordered, root == e.batch)
 	}
 }
+
+// As TestAnOrderedRetrievalEndsTheRepairOfADecoy, with the slots taken for as long as the id stays in memory.
+func TestAnOrderedRetrievalEndsTheQueuedRepairOfADecoy(t *testing.T) {
+	f, e, batches := busy(t, MaxRetrievals)
+	e.skip()
+	e.recall(f.batch, pb.Holding{Batch: f.batch, Kept: true, Vouched: true})
+	require.NoError(t, e.Retrieve(f.batch))
+	require.NoError(t, e.RetrieveOrdered(e.otherRoot()))
+	e.drain()
+	e.flush()
+	e.tick(lingerTicks)
+	for _, batch := range batches {
+		e.serve(f, batch)
+	}
+	e.serve(f, f.batch) // From others that have skipped the decision, and the author.
+	require.Equal(t, f.batch, e.seen.Retrieved[0].Batch)
+	require.ErrorIs(t, e.seen.Retrieved[0].Err, ErrConflict)
+	require.NotContains(t, e.fetched(), f.batch)
+}

@@ -98,10 +98,15 @@ func (m *Machine) recall(batch pb.Batch, held pb.Holding) *instance {
 	return in
 }
 
-// forget removes an instance from the map, unless the store has yet to catch up with it.
+// forget removes an instance from the map, unless the store has yet to catch up with it, or a read that may be
+// older than its last write is under way. A retrieval of its batch takes over what it knows of the store.
 func (m *Machine) forget(in *instance) bool {
-	if in.pending > 0 {
+	r := m.retrieval(in.batch)
+	if in.pending > 0 || r != nil && r.phase == loading {
 		return false
+	}
+	if r != nil {
+		r.held = in.issued
 	}
 	m.dropEchoes(in)
 	delete(m.instances, in.id)

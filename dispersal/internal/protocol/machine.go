@@ -221,6 +221,7 @@ func (m *Machine) Tick() {
 		m.tickRetry(in)
 	}
 	m.noteWaits()
+	m.yieldSlots()
 	for _, r := range m.retrievals {
 		m.tickRetrieval(r)
 	}

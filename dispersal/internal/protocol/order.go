@@ -161,15 +161,23 @@ func (m *Machine) discard(in *instance) {
 		}
 	}
 	delete(m.instances, in.id)
+	m.deliverRetrievals() // Or each further id of the decision would go through these again.
 }
 
 // reviewWaits follows a decision. It is also discard for the retrievals of ids that the node has heard nothing of, and
 // so has no instance for.
 func (m *Machine) reviewWaits(ordered []pb.Batch) {
+	if m.unstarted.waiting.Len() == 0 {
+		return
+	}
+	isOrdered := make(map[pb.BatchID]bool, len(ordered))
+	for _, batch := range ordered {
+		isOrdered[batch.ID] = true
+	}
 	for e := m.unstarted.waiting.Front(); e != nil; {
 		r := retrievalAt(e)
 		id := r.batch.ID
-		if e = e.Next(); !r.ordered && m.behind(id) && !slices.ContainsFunc(ordered, func(b pb.Batch) bool { return b.ID == id }) {
+		if e = e.Next(); !r.ordered && m.behind(id) && !isOrdered[id] {
 			m.admit(r)
 			r.finish(nil, neverOrdered(id))
 		} else {

@@ -102,3 +102,19 @@ func (m *Machine) startRetrievals() {
 		}
 	}
 }
+
+// yieldSlots sends retrievals to the back of the queue, if others wait there, once they have asked all peers in vain for
+// long. They may never end: the machine cannot tell a batch that was collected before the call from one that was ordered.
+func (m *Machine) yieldSlots() {
+	wanted := m.unstarted.queued.Len()
+	m.retrievals = slices.DeleteFunc(m.retrievals, func(r *retrieval) bool {
+		fruitless := r.roundTicks == maxRoundTicks && r.roundAt != 0 && m.now >= r.roundAt && !m.decoding[r.batch]
+		if wanted == 0 || r.early || !fruitless {
+			return false
+		}
+		wanted--
+		m.cancelGets(r)
+		m.unstarted.add(&retrieval{batch: r.batch, phase: queued, ordered: r.ordered, roundTicks: r.roundTicks})
+		return true
+	})
+}

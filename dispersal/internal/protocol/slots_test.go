@@ -140,3 +140,56 @@ func TestAWaitingRetrievalStartsWhenItsBatchCompletes(t *testing.T) {
 	e.dones(3, 3, 2)
 	require.Equal(t, []pb.Batch{f.batch}, e.fetched())
 }
+
+// refuseFor lets time pass, in which the peers refuse every Get.
+func (e *edge) refuseFor(ticks int) {
+	for seen := 0; ticks > 0; ticks-- {
+		for e.tick(1); seen < len(e.seen.Sends); seen++ {
+			if get, ok := e.seen.Sends[seen].Message.(*pb.Get); ok {
+				e.hear(e.seen.Sends[seen].To, &pb.Refusal{Batch: get.Batch, Start: get.Start, Reason: pb.ReasonMissing})
+			}
+		}
+	}
+}
+
+// The calls have lost a race with the decision, which would have ended them. No member holds those batches any more.
+func TestCallsThatComeJustAfterTheirCollectionHoldUpNoOther(t *testing.T) {
+	for name, d := range map[string]Decision{
+		"collected":         {Collected: []pb.BatchID{{Lane: 2, Sequence: MaxRetrievals}}},
+		"closed generation": {Opened: []pb.BatchID{{Lane: 2, Generation: 1}}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f, e, _ := busy(t, 0)
+			d.Batches = []pb.Batch{f.batch}
+			e.decide(d)
+			for i := range MaxRetrievals {
+				late := f.batch
+				late.ID = pb.BatchID{Lane: 2, Sequence: uint64(i)}
+				require.NoError(t, e.Retrieve(late))
+			}
+			require.NoError(t, e.Retrieve(f.batch))
+			e.refuseFor(2 * maxRoundTicks)
+			require.NotContains(t, e.fetched(), f.batch, "peers may only be a little behind")
+			e.refuseFor(maxRoundTicks)
+			require.Contains(t, e.fetched(), f.batch)
+		})
+	}
+}
+
+func TestRetrievalsThatHaveYieldedTheirSlotsEndAfterAnOutage(t *testing.T) {
+	f, e, batches := busy(t, 2*MaxRetrievals+1)
+	e.refuseFor(10 * maxRoundTicks)
+	require.ElementsMatch(t, batches, e.fetched())
+	require.Len(t, e.retrievals, MaxRetrievals)
+	require.Empty(t, e.seen.Retrieved)
+
+	for range batches {
+		e.serve(f, e.retrievals[0].batch)
+	}
+	var retrieved []pb.Batch
+	for _, r := range e.seen.Retrieved {
+		require.NoError(t, r.Err)
+		retrieved = append(retrieved, r.Batch)
+	}
+	require.ElementsMatch(t, batches, retrieved)
+}
