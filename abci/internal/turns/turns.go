@@ -118,13 +118,14 @@ func (t *Turns) setCommit(b Block) {
 	if !t.configured.SkipTimeoutCommit {
 		t.current.pause = t.configured.TimeoutCommit
 	}
-	t.missing = (t.missing || t.last.pause == servePause) && slices.ContainsFunc(b.LastCommit.Votes, absent)
-	if t.missing {
+	lacksVote := slices.ContainsFunc(b.LastCommit.Votes, absent)
+	if t.missing = lacksVote && (t.missing || t.last.pause == servePause); t.missing {
 		t.patient = min(t.patient+patientHeights, maxPatientHeights)
 	} else {
 		t.patient = max(0, t.patient-1)
 	}
-	longEnough := t.configured.TimeoutCommit >= servePause && (!t.configured.SkipTimeoutCommit || t.patient > 0)
+	// CometBFT skips nothing while a validator is down.
+	longEnough := t.configured.TimeoutCommit >= servePause && (!t.configured.SkipTimeoutCommit || t.patient > 0 || lacksVote)
 	if !longEnough && t.decidesAlone(b.Next) && b.PeerBehind() {
 		t.current.pause, t.live.TimeoutCommit, t.live.SkipTimeoutCommit = servePause, servePause, false
 	}

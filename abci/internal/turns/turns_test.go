@@ -352,18 +352,24 @@ func TestAValidatorThatAPauseHasLeftBehindMissesOneCommitInSeventeen(t *testing.
 	}
 }
 
+// An outage that begins in a pause cannot be told from a vote that the pause has cost.
 func TestThePauseReturnsAfterALongOutage(t *testing.T) {
-	c := newChain(1000, 1)
-	c.configured.TimeoutCommit, c.behind, c.absent = time.Second, true, []int{1}
-	for range 1000 {
+	for began, unpaused := range map[string]int{"before the peer fell behind": 0, "in a pause": maxPatientHeights - 1} {
+		c := newChain(1000, 1)
+		c.configured.TimeoutCommit, c.behind = time.Second, began == "in a pause"
 		c.commit(0)
-	}
-	c.absent = nil
-	for range maxPatientHeights {
-		require.Equal(t, time.Second, c.live.TimeoutCommit)
+		c.absent, c.behind = []int{1}, true
+		for range 1000 {
+			c.commit(0)
+		}
+		c.absent = nil
+		for range unpaused {
+			c.commit(0)
+			require.Equal(t, time.Second, c.live.TimeoutCommit, began)
+		}
 		c.commit(0)
+		require.Equal(t, servePause, c.live.TimeoutCommit, began)
 	}
-	require.Equal(t, servePause, c.live.TimeoutCommit)
 }
 
 // The second validator votes at once, so CometBFT always skips timeout_commit. It only leaves a vote out of its own blocks.
