@@ -98,14 +98,17 @@ func (m *Machine) recall(batch pb.Batch, held pb.Holding) *instance {
 	return in
 }
 
-// forget removes an instance from the map, unless the store has yet to catch up with it, or a read that may be
-// older than its last write is under way. A retrieval of its batch takes over what it knows of the store.
+// forget removes an instance from the map, unless the store has yet to catch up with it. A retrieval of its batch
+// may have read the store before the last write, and from now on has nothing else to go by.
 func (m *Machine) forget(in *instance) bool {
-	r := m.retrieval(in.batch)
-	if in.pending > 0 || r != nil && r.phase == loading {
+	if in.pending > 0 {
 		return false
 	}
-	if r != nil {
+	switch r := m.retrieval(in.batch); {
+	case r == nil:
+	case r.phase == loading:
+		m.load(r, false)
+	case r.phase == fetching:
 		r.held = in.issued
 	}
 	m.dropEchoes(in)

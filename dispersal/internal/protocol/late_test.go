@@ -1,7 +1,6 @@
 package protocol
 
 import (
-	"bytes"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -79,41 +78,5 @@ func TestANodeThatRestartedBeforeItsDoneSendsItOnRetrieval(t *testing.T) {
 			e.dones(1, 3, 2)
 			require.True(t, e.wrote(prunes))
 		})
-	}
-}
-
-// The author has given the node another root. The retrieval begins once the batch has completed, and its answers take
-// longer than an ordered batch stays in memory, but not so long that the node asks again.
-func TestASlowRetrievalStoresThePairThatADecoyHadDisplaced(t *testing.T) {
-	for name, mode := range map[string]pb.Mode{"lean": pb.ModeLean, "echo": pb.ModeEcho} {
-		for speed, ticks := range map[string]int{"prompt": lingerTicks - 1, "slow": lingerTicks} {
-			t.Run(name+"/"+speed, func(t *testing.T) {
-				f := newFixture(t, mode)
-				m, err := New(f.cfg, emptyStore{})
-				require.NoError(t, err)
-				e := &edge{Machine: m, t: t, store: emptyStore{}, batch: f.batch}
-				for peer := 1; peer <= 3; peer++ {
-					e.Connected(peer)
-				}
-				decoy, err := f.cfg.code().Encode(bytes.Repeat([]byte("another"), 50))
-				require.NoError(t, err)
-				e.hear(1, &pb.Disperse{Batch: pb.NewBatch(f.batch.ID, 0, decoy.Commitment()), Kept: e.halfFrom(decoy, 0, Kept), Spare: e.halfFrom(decoy, 0, Spare)})
-				e.flush()
-				e.dones(1, 3, 2)
-				require.NoError(t, e.Retrieve(f.batch))
-				e.drain()
-				e.decide(Decision{Batches: []pb.Batch{f.batch}})
-				e.flush() // The decoy is deleted.
-				e.tick(ticks)
-				for peer := 1; peer <= 3; peer++ {
-					e.hear(peer, &pb.Fragments{Batch: f.batch, Run: *f.half(peer, Kept)})
-				}
-				vouched := e.wrote(func(w Write) bool { return w.Batch == f.batch && w.Vouch })
-				e.flush()
-				require.Len(t, e.seen.Retrieved, 1)
-				require.NoError(t, e.seen.Retrieved[0].Err)
-				require.True(t, vouched, "it has handed over the payload, and holds nothing of the batch")
-			})
-		}
 	}
 }

@@ -42,6 +42,8 @@ type retrieval struct {
 	// What the store had under the id, for a batch that is no longer in memory.
 	held    pb.Holding
 	damaged bool
+	// load numbers its latest loadTask. The results of others, also of a cancelled retrieval, are stale.
+	load uint64
 
 	runs      []*codec.Verified // Disjoint.
 	have      []bool            // By fragment index.
@@ -135,12 +137,13 @@ func (m *Machine) startRetrieval(r *retrieval) {
 }
 
 func (m *Machine) load(r *retrieval, cached bool) {
-	r.phase = loading
-	m.out.Tasks = append(m.out.Tasks, loadTask{batch: r.batch, skip: cached})
+	m.loads++
+	r.phase, r.load = loading, m.loads
+	m.out.Tasks = append(m.out.Tasks, loadTask{batch: r.batch, skip: cached, number: r.load})
 }
 
 func (m *Machine) retrievalLoaded(loaded loadResult) {
-	if r := m.retrieval(loaded.batch); r != nil && r.phase == loading {
+	if r := m.retrieval(loaded.batch); r != nil && r.phase == loading && r.load == loaded.number {
 		r.phase, r.held, r.damaged, r.expiredHere = fetching, loaded.held, loaded.damaged, loaded.expired
 		if in := m.instances[r.batch.ID]; in != nil {
 			r.held = in.issued // The store may have yet to delete a root that has lost.

@@ -103,18 +103,23 @@ func (m *Machine) startRetrievals() {
 	}
 }
 
-// yieldSlots sends retrievals to the back of the queue, if others wait there, once they have asked all peers in vain for
-// long. They may never end: the machine cannot tell a batch that was collected before the call from one that was ordered.
+// yieldSlots sends fruitless retrievals to the back of the queue, if others wait there. They may never end: the machine
+// cannot tell a batch that was collected before the call from one that was ordered.
 func (m *Machine) yieldSlots() {
 	wanted := m.unstarted.queued.Len()
 	m.retrievals = slices.DeleteFunc(m.retrievals, func(r *retrieval) bool {
-		fruitless := r.roundTicks == maxRoundTicks && r.roundAt != 0 && m.now >= r.roundAt && !m.decoding[r.batch]
-		if wanted == 0 || r.early || !fruitless {
+		if wanted == 0 || r.early || !r.fruitless(m.now) {
 			return false
 		}
 		wanted--
-		m.cancelGets(r)
 		m.unstarted.add(&retrieval{batch: r.batch, phase: queued, ordered: r.ordered, roundTicks: r.roundTicks})
 		return true
 	})
+}
+
+// fruitless reports whether another round is due after the longest wait, and a fresh start would lose nothing. Some
+// retrievals end only by adding up what several rounds bring, or by a late answer.
+func (r *retrieval) fruitless(now int64) bool {
+	due := r.roundTicks == maxRoundTicks && r.roundAt != 0 && now >= r.roundAt
+	return due && !r.held.Kept && r.fragments == 0 && len(r.overdue) == 0 && r.expired.count == 0
 }

@@ -63,9 +63,10 @@ func (r decodeResult) apply(m *Machine) {
 
 // loadTask reads and verifies the node's own pair.
 type loadTask struct {
-	batch pb.Batch
-	echo  bool // For the node's own Echo after a restart, rather than for a retrieval.
-	skip  bool // The fragments are cached: read only the holding.
+	batch  pb.Batch
+	number uint64
+	echo   bool // For the node's own Echo after a restart, rather than for a retrieval.
+	skip   bool // The fragments are cached: read only the holding.
 }
 
 type loadResult struct {
