@@ -91,7 +91,7 @@ func (h *holders) linkOnly(peers ...int) {
 }
 
 func (h *holders) requireEnded(calls int, with error) {
-	require.Equal(h.t, calls, len(h.seen.Retrieved), "retrievals that have ended after %d ticks", h.now)
+	require.Len(h.t, h.seen.Retrieved, calls, "retrievals that have ended after %d ticks", h.now)
 	for _, r := range h.seen.Retrieved {
 		require.ErrorIs(h.t, r.Err, with)
 	}
@@ -133,18 +133,13 @@ func TestCallsThatComeJustAfterTheirCollectionHoldUpNoOther(t *testing.T) {
 	}
 }
 
-// After 20 s without links, all peers answer every Get. One that is needed takes 5 s to send a fragment.
-func TestRetrievalsEndWithASlowHolderAfterAnOutage(t *testing.T) {
+// After 20 s without links, all peers answer every Get, but only once the node has given up on it.
+func TestRetrievalsEndByLateAnswersAfterAnOutage(t *testing.T) {
 	forCallers(t, func(t *testing.T, calls int) {
 		h := askHolders(t, calls)
 		h.run(400, nil)
 		h.linkOnly(1, 2, 3)
-		h.run(2400, func(peer int, get *pb.Get) (pb.Message, int64) {
-			if peer == 3 {
-				return h.pruned(peer, get), 100
-			}
-			return h.pruned(peer, get), 0
-		})
+		h.run(3000, func(peer int, get *pb.Get) (pb.Message, int64) { return h.pruned(peer, get), 3 * maxGetTicks })
 		h.requireEnded(calls, nil)
 	})
 }
