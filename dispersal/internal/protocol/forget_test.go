@@ -1,10 +1,12 @@
 package protocol
 
 import (
+	"bytes"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/eavid/eavid/codec"
 	"github.com/eavid/eavid/internal/pb"
 )
 
@@ -80,4 +82,74 @@ func TestASlowRetrievalStoresThePairThatADecoyHadDisplaced(t *testing.T) {
 			})
 		}
 	}
+}
+
+// Of seven, the author and node 2 are faulty. Nodes 3 to 5 hold the ordered batch. Node 6 holds another root, and has yet
+// to apply the decision. This node got neither, and is asked for both. Node 2 takes 6 s over the other root.
+func TestASlowRetrievalOfAnotherRootDoesNotReplaceTheOrderedPair(t *testing.T) {
+	committee, err := codec.NewCommittee([]int64{1, 1, 1, 1, 1, 1, 1})
+	require.NoError(t, err)
+	cfg := &Config{Params: Params{Mode: pb.ModeLean, MaxPayloadBytes: 1000, WindowBatches: 4, WindowBytes: 4000}, Committee: committee}
+	m, err := New(cfg, emptyStore{})
+	require.NoError(t, err)
+	store := &holdingStore{}
+	e := &edge{Machine: m, t: t, store: store}
+	for peer := 1; peer <= 6; peer++ {
+		e.Connected(peer)
+	}
+	encodings := map[pb.Batch]*codec.Encoding{}
+	encode := func(word string) pb.Batch {
+		encoding, err := cfg.code().Encode(bytes.Repeat([]byte(word), 50))
+		require.NoError(t, err)
+		batch := pb.NewBatch(pb.BatchID{Lane: 1}, 0, encoding.Commitment())
+		encodings[batch] = encoding
+		return batch
+	}
+	ordered, other := encode("payload"), encode("another")
+	answer := func(peer int, get *pb.Get) {
+		if holdsOther := peer == 6; peer > 2 && holdsOther != (get.Batch == other) {
+			e.hear(peer, refusalOf(get, pb.ReasonMissing))
+			return
+		}
+		run, err := encodings[get.Batch].Run(codec.Range{Start: int(get.Start), Count: int(get.Count)})
+		require.NoError(t, err)
+		e.hear(peer, &pb.Fragments{Batch: get.Batch, Run: *pb.NewRun(run)})
+	}
+	var heldBack []*pb.Get
+	settle := func() {
+		for e.drain(); len(e.seen.Sends) > 0; e.seen.Sends = e.seen.Sends[1:] {
+			switch get, ok := e.seen.Sends[0].Message.(*pb.Get); {
+			case ok && e.seen.Sends[0].To == 2 && get.Batch == other:
+				heldBack = append(heldBack, get)
+			case ok:
+				answer(e.seen.Sends[0].To, get)
+			}
+		}
+		for _, w := range e.seen.Writes {
+			if w.Progress == nil {
+				store.held = w.Apply(store.held)
+			}
+		}
+		e.flush()
+	}
+	e.decide(Decision{Batches: []pb.Batch{ordered}})
+	settle()
+	e.tick(lingerTicks)
+
+	require.NoError(t, e.Retrieve(other))
+	settle()
+	require.NoError(t, e.RetrieveOrdered(ordered))
+	settle()
+	require.Equal(t, ordered, store.held.Batch)
+	for range 120 {
+		e.hear(2, &pb.Fragments{Batch: ordered, Run: *e.halfFrom(encodings[ordered], 2, Kept)}) // So that it is not silent.
+		e.tick(1)
+		settle()
+	}
+	for _, get := range heldBack {
+		answer(2, get)
+	}
+	settle()
+	require.Len(t, e.seen.Retrieved, 2)
+	require.True(t, store.held.Batch == ordered, "the store has lost the ordered pair. It holds the other root: %t", store.held.Batch == other)
 }

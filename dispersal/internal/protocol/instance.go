@@ -98,18 +98,20 @@ func (m *Machine) recall(batch pb.Batch, held pb.Holding) *instance {
 	return in
 }
 
-// forget removes an instance from the map, unless the store has yet to catch up with it. A retrieval of its batch
+// forget removes an instance from the map, unless the store has yet to catch up with it. A retrieval under its id
 // may have read the store before the last write, and from now on has nothing else to go by.
 func (m *Machine) forget(in *instance) bool {
 	if in.pending > 0 {
 		return false
 	}
-	switch r := m.retrieval(in.batch); {
-	case r == nil:
-	case r.phase == loading:
-		m.load(r, false)
-	case r.phase == fetching:
-		r.held = in.issued
+	for _, r := range m.retrievals {
+		switch {
+		case r.batch.ID != in.id:
+		case r.phase == loading:
+			m.load(r, false)
+		case r.phase == fetching:
+			r.held = in.issued
+		}
 	}
 	m.dropEchoes(in)
 	delete(m.instances, in.id)
