@@ -61,7 +61,7 @@ type Machine struct {
 
 	retrievals     []*retrieval // Under way.
 	unstarted      unstartedSet
-	loads          uint64            // How many the retrievals have begun.
+	loads, loaded  uint64            // How many the retrievals have begun, and how many of those have ended.
 	decoding       map[pb.Batch]bool // Batches with a decode task under way.
 	cache          cache
 	sweep          sweep

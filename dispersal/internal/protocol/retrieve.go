@@ -143,6 +143,7 @@ func (m *Machine) load(r *retrieval, cached bool) {
 }
 
 func (m *Machine) retrievalLoaded(loaded loadResult) {
+	m.loaded++
 	if r := m.retrieval(loaded.batch); r != nil && r.phase == loading && r.load == loaded.number {
 		r.phase, r.held, r.damaged, r.expiredHere = fetching, loaded.held, loaded.damaged, loaded.expired
 		if in := m.instances[r.batch.ID]; in != nil {

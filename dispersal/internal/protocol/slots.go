@@ -13,6 +13,9 @@ import (
 // MaxRetrievals bounds those under way that were asked for. The others follow in the order in which they became ready.
 const MaxRetrievals = 32
 
+// maxLoads is how many unfinished ones hold up the queue. A load outlasts a retrieval that is cancelled.
+const maxLoads = MaxRetrievals + MaxEarlyRetrievals
+
 // unstartedSet has the retrievals that are waiting or queued. Each is only the name of a batch that a caller is blocked on.
 // There may be very many, so nothing but a decision goes through them all.
 type unstartedSet struct {
@@ -94,7 +97,7 @@ func (m *Machine) freeSlots() int {
 
 // startRetrievals fills the slots, and delivers what has ended.
 func (m *Machine) startRetrievals() {
-	for m.deliverRetrievals(); m.unstarted.queued.Len() > 0 && m.freeSlots() > 0; m.deliverRetrievals() {
+	for m.deliverRetrievals(); m.unstarted.queued.Len() > 0 && m.freeSlots() > 0 && m.loads-m.loaded < maxLoads; m.deliverRetrievals() {
 		r := retrievalAt(m.unstarted.queued.Front())
 		if m.review(r); r.phase == queued { // The root under its id may have changed meanwhile.
 			m.admit(r)
