@@ -26,7 +26,8 @@ const (
 	latencyTicks    = 200  // How long a peer's last reply time counts.
 	firstRoundTicks = 2    // A retrieval that has asked everyone waits this long; the wait doubles.
 	maxRoundTicks   = 40
-	firstSweepTicks = 20 // The pause between pages of the sweep, doubled while nothing prunes.
+	firstTurnTicks  = 600 // A stuck retrieval that has something to lose keeps its slot this long; each loss doubles it.
+	firstSweepTicks = 20  // The pause between pages of the sweep, doubled while nothing prunes.
 	maxSweepTicks   = 160
 )
 

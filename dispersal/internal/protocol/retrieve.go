@@ -57,6 +57,9 @@ type retrieval struct {
 	expired             nodeSet // Have said that the batch is past retention.
 	expiredHere         bool    // The node has itself deleted it for that.
 
+	startedAt int64 // When it got its slot.
+	losses    int   // How often it has given one up, and its progress with it.
+
 	result Retrieved
 }
 
@@ -124,6 +127,7 @@ func (m *Machine) startRetrieval(r *retrieval) {
 		r.finish(entry.payload, nil)
 		return
 	}
+	r.startedAt = m.now
 	r.have, r.asked = make([]bool, m.cfg.code().Fragments()), make([]bool, m.cfg.code().Fragments())
 	if in := m.instances[id]; in != nil && in.echo != nil {
 		if root := in.echo.find(r.batch); root != nil {

@@ -106,23 +106,34 @@ func (m *Machine) startRetrievals() {
 	}
 }
 
-// yieldSlots sends fruitless retrievals to the back of the queue, if others wait there. They may never end: the machine
-// cannot tell a batch that was collected before the call from one that was ordered.
+// yieldSlots sends stuck retrievals to the back of the queue, if others wait there. They may never end: the machine
+// cannot tell a batch that was collected before the call from one that was ordered. But some end only by adding up what
+// several rounds bring, or by a late answer. So a turn that ends in a loss makes the next twice as long.
 func (m *Machine) yieldSlots() {
 	wanted := m.unstarted.queued.Len()
 	m.retrievals = slices.DeleteFunc(m.retrievals, func(r *retrieval) bool {
-		if wanted == 0 || r.early || !r.fruitless(m.now) {
+		if wanted == 0 || r.early || !m.stuck(r) {
 			return false
 		}
+		if r.hasProgress() {
+			if m.now-r.startedAt < firstTurnTicks<<r.losses {
+				return false
+			}
+			r.losses++
+		}
 		wanted--
-		m.unstarted.add(&retrieval{batch: r.batch, phase: queued, ordered: r.ordered, roundTicks: r.roundTicks})
+		m.cancelGets(r)
+		m.unstarted.add(&retrieval{batch: r.batch, phase: queued, ordered: r.ordered, roundTicks: r.roundTicks, losses: r.losses})
 		return true
 	})
 }
 
-// fruitless reports whether another round is due after the longest wait, and a fresh start would lose nothing. Some
-// retrievals end only by adding up what several rounds bring, or by a late answer.
-func (r *retrieval) fruitless(now int64) bool {
-	due := r.roundTicks == maxRoundTicks && r.roundAt != 0 && now >= r.roundAt
-	return due && !r.held.Kept && r.fragments == 0 && len(r.overdue) == 0 && r.expired.count == 0
+// stuck reports whether another round is due after the longest wait, for a batch under whose id the node holds nothing.
+func (m *Machine) stuck(r *retrieval) bool {
+	return r.roundTicks == maxRoundTicks && r.roundAt != 0 && m.now >= r.roundAt && !r.held.Kept && !m.decoding[r.batch]
+}
+
+// hasProgress reports whether a fresh start would lose anything.
+func (r *retrieval) hasProgress() bool {
+	return r.fragments > 0 || len(r.overdue) > 0 || r.expired.count > 0
 }

@@ -15,6 +15,7 @@ type holders struct {
 	*edge
 	f       fixture
 	replies []delayedReply
+	cancels int
 }
 
 type delayedReply struct {
@@ -60,9 +61,12 @@ func (h *holders) run(ticks int, answer answerer) {
 	for ; ticks > 0; ticks-- {
 		for h.tick(1); ; h.flush() {
 			for _, send := range h.seen.Sends {
-				if get, ok := send.Message.(*pb.Get); ok {
-					message, delay := answer(send.To, get)
+				switch sent := send.Message.(type) {
+				case *pb.Get:
+					message, delay := answer(send.To, sent)
 					h.replies = append(h.replies, delayedReply{at: h.now + delay, from: send.To, message: message})
+				case *pb.Cancel:
+					h.cancels++
 				}
 			}
 			h.seen.Sends, h.seen.Tasks = nil, nil
@@ -133,6 +137,51 @@ func TestCallsThatComeJustAfterTheirCollectionHoldUpNoOther(t *testing.T) {
 	}
 }
 
+// lateStore has the node's pair of every batch in lane 2, until its deletion is durable.
+type lateStore struct {
+	emptyStore
+	h *holders
+}
+
+func (s lateStore) Half(batch pb.Batch, half Half) (*pb.Run, error) {
+	if batch.ID.Lane != 2 || s.h.now > 2 {
+		return nil, nil
+	}
+	return s.h.f.half(0, half), nil
+}
+
+// All peers are correct, and answer at once after the first half second.
+func TestLateCallsThatHaveSomethingToLoseHoldUpNoOther(t *testing.T) {
+	for _, cause := range []string{"the node's own pair", "a peer that is behind", "a peer that is slow"} {
+		t.Run(cause, func(t *testing.T) {
+			h := askHolders(t, 0, 1, 2, 3)
+			if cause == "the node's own pair" {
+				h.store = lateStore{h: h}
+			}
+			h.decide(Decision{Batches: []pb.Batch{h.batch}, Collected: []pb.BatchID{{Lane: 2, Sequence: MaxRetrievals}}})
+			for i := range MaxRetrievals {
+				late := h.batch
+				late.ID = pb.BatchID{Lane: 2, Sequence: uint64(i)}
+				require.NoError(t, h.Retrieve(late))
+			}
+			require.NoError(t, h.RetrieveOrdered(h.batch))
+			answer := func(peer int, get *pb.Get) (pb.Message, int64) {
+				switch odd := peer == 3 && h.now < 10; {
+				case get.Batch == h.batch, odd && cause == "a peer that is behind":
+					return h.pruned(peer, get), 0
+				case odd && cause == "a peer that is slow":
+					return refusalOf(get, pb.ReasonMissing), 30
+				}
+				return refusalOf(get, pb.ReasonMissing), 0
+			}
+			h.run(firstTurnTicks-1, answer)
+			require.Empty(t, h.seen.Retrieved)
+			h.run(2*maxRoundTicks, answer)
+			h.requireEnded(1, nil)
+		})
+	}
+}
+
 // After 20 s without links, all peers answer every Get, but only once the node has given up on it.
 func TestRetrievalsEndByLateAnswersAfterAnOutage(t *testing.T) {
 	forCallers(t, func(t *testing.T, calls int) {
@@ -144,19 +193,52 @@ func TestRetrievalsEndByLateAnswersAfterAnOutage(t *testing.T) {
 	})
 }
 
-// The node needs all three peers. Its link to the first is always up. The other two take turns of 10 s, with 3 s between.
+// The node needs all three peers. Its link to the first is always up. The other two take turns of 10 s, with a gap between.
 func TestRetrievalsAddUpTheFragmentsOfSeveralRounds(t *testing.T) {
-	forCallers(t, func(t *testing.T, calls int) {
-		h := askHolders(t, calls, 1, 2)
-		prompt := func(peer int, get *pb.Get) (pb.Message, int64) { return h.pruned(peer, get), 0 }
-		for turn := range 12 {
-			h.linkOnly(1, 2+turn%2)
-			h.run(200, prompt)
-			h.linkOnly(1)
-			h.run(60, prompt)
+	for name, gap := range map[string]int{"a short gap": 60, "a gap that outlasts the first turn in a slot": 2 * firstTurnTicks} {
+		t.Run(name, func(t *testing.T) {
+			forCallers(t, func(t *testing.T, calls int) {
+				h := askHolders(t, calls, 1, 2)
+				prompt := func(peer int, get *pb.Get) (pb.Message, int64) { return h.pruned(peer, get), 0 }
+				for turn := range 12 {
+					h.linkOnly(1, 2+turn%2)
+					h.run(200, prompt)
+					h.linkOnly(1)
+					h.run(gap, prompt)
+				}
+				h.requireEnded(calls, nil)
+			})
+		})
+	}
+}
+
+// A slow peer need not send what the node will no longer take.
+func TestARetrievalThatYieldsCancelsItsOverdueGets(t *testing.T) {
+	h := askHolders(t, MaxRetrievals+1, 1, 2, 3)
+	oneSlow := func(peer int, get *pb.Get) (pb.Message, int64) {
+		if peer == 3 {
+			return h.pruned(peer, get), 10 * firstTurnTicks
 		}
-		h.requireEnded(calls, nil)
-	})
+		return h.pruned(peer, get), 0
+	}
+	h.run(firstTurnTicks-1, oneSlow)
+	require.Zero(t, h.cancels)
+	h.run(3*firstTurnTicks, oneSlow)
+	require.Positive(t, h.cancels)
+}
+
+// The last fragment comes between two rounds, and the decode takes longer than a turn.
+func TestARetrievalKeepsItsSlotWhileItDecodes(t *testing.T) {
+	h := askHolders(t, MaxRetrievals+1, 1, 2)
+	h.run(firstTurnTicks-1, func(peer int, get *pb.Get) (pb.Message, int64) { return h.pruned(peer, get), 0 })
+	first := h.retrievals[0].batch
+	last, err := Parse(h.cfg, 3, Frame(&pb.Fragments{Batch: first, Run: *h.f.half(3, Kept)}))
+	require.NoError(t, err)
+	h.Receive(last)
+	require.Len(t, h.Output().Tasks, 1)
+	h.tick(2 * maxRoundTicks)
+	require.Equal(t, fetching, h.retrieval(first).phase)
+	require.Zero(t, h.retrieval(first).losses)
 }
 
 // The node has a link to one peer at a time, for 10 s each, with 3 s between. All say that the batches are past retention.
