@@ -151,5 +151,5 @@ func TestASlowRetrievalOfAnotherRootDoesNotReplaceTheOrderedPair(t *testing.T) {
 	}
 	settle()
 	require.Len(t, e.seen.Retrieved, 2)
-	require.True(t, store.held.Batch == ordered, "the store has lost the ordered pair. It holds the other root: %t", store.held.Batch == other)
+	require.Equal(t, ordered, store.held.Batch)
 }
