@@ -265,7 +265,7 @@ func (m *Machine) Output() Output {
 	if m.unstarted.queued.Len() > 0 {
 		m.startRetrievals()
 	}
-	if m.early && m.earlyDue && m.unstarted.queued.Len() == 0 { // Or later calls would get ahead of those.
+	if m.early && m.earlyDue && m.mayLoad() && m.unstarted.queued.Len() == 0 { // Or later calls would get ahead of those.
 		m.earlyDue = false
 		m.startEarly()
 	}

@@ -13,7 +13,7 @@ import (
 // MaxRetrievals bounds those under way that were asked for. The others follow in the order in which they became ready.
 const MaxRetrievals = 32
 
-// maxLoads is how many unfinished ones hold up the queue. A load outlasts a retrieval that is cancelled.
+// No retrieval starts while maxLoads are unfinished, since a load outlasts one that is cancelled or collected.
 const maxLoads = MaxRetrievals + MaxEarlyRetrievals
 
 // unstartedSet has the retrievals that are waiting or queued. Each is only the name of a batch that a caller is blocked on.
@@ -95,9 +95,11 @@ func (m *Machine) freeSlots() int {
 	return free
 }
 
+func (m *Machine) mayLoad() bool { return m.loads-m.loaded < maxLoads }
+
 // startRetrievals fills the slots, and delivers what has ended.
 func (m *Machine) startRetrievals() {
-	for m.deliverRetrievals(); m.unstarted.queued.Len() > 0 && m.freeSlots() > 0 && m.loads-m.loaded < maxLoads; m.deliverRetrievals() {
+	for m.deliverRetrievals(); m.unstarted.queued.Len() > 0 && m.freeSlots() > 0 && m.mayLoad(); m.deliverRetrievals() {
 		r := retrievalAt(m.unstarted.queued.Front())
 		if m.review(r); r.phase == queued { // The root under its id may have changed meanwhile.
 			m.admit(r)
@@ -106,13 +108,13 @@ func (m *Machine) startRetrievals() {
 	}
 }
 
-// yieldSlots sends stuck retrievals to the back of the queue, if others wait there. They may never end: the machine
+// yieldSlots sends stuck retrievals to the back of the queue, if others wait for a slot. They may never end: the machine
 // cannot tell a batch that was collected before the call from one that was ordered. But some end only by adding up what
 // several rounds bring, or by a late answer. So a turn that ends in a loss makes the next twice as long.
 func (m *Machine) yieldSlots() {
-	wanted := m.unstarted.queued.Len()
+	wanted := m.unstarted.queued.Len() - max(0, m.freeSlots())
 	m.retrievals = slices.DeleteFunc(m.retrievals, func(r *retrieval) bool {
-		if wanted == 0 || r.early || !m.stuck(r) {
+		if wanted <= 0 || r.early || !m.stuck(r) {
 			return false
 		}
 		if r.hasProgress() {

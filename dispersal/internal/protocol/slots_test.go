@@ -140,25 +140,3 @@ func TestAWaitingRetrievalStartsWhenItsBatchCompletes(t *testing.T) {
 	e.dones(3, 3, 2)
 	require.Equal(t, []pb.Batch{f.batch}, e.fetched())
 }
-
-// Each caller leaves before its load has run, as one does whose context has ended.
-func TestCancelledCallsLeaveABoundedNumberOfLoads(t *testing.T) {
-	f, e, _ := busy(t, 0)
-	e.decide(Decision{Batches: []pb.Batch{f.batch}})
-	var unfinished []Task
-	for range 1000 {
-		require.NoError(t, e.RetrieveOrdered(f.batch))
-		e.Cancel(f.batch)
-		unfinished = append(unfinished, e.Output().Tasks...)
-	}
-	require.Len(t, unfinished, maxLoads)
-
-	require.NoError(t, e.RetrieveOrdered(f.batch))
-	e.drain()
-	require.Empty(t, e.fetched())
-	result, err := unfinished[0].Run(e.cfg, e.store)
-	require.NoError(t, err)
-	e.Finished(result)
-	e.drain()
-	require.Equal(t, []pb.Batch{f.batch}, e.fetched())
-}

@@ -1,0 +1,104 @@
+package protocol
+
+import (
+	"bytes"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/eavid/eavid/internal/pb"
+)
+
+// Each caller leaves before its load has run, as one does whose context has ended.
+func TestCancelledCallsLeaveABoundedNumberOfLoads(t *testing.T) {
+	f, e, _ := busy(t, 0)
+	e.decide(Decision{Batches: []pb.Batch{f.batch}})
+	var unfinished []Task
+	for range 1000 {
+		require.NoError(t, e.RetrieveOrdered(f.batch))
+		e.Cancel(f.batch)
+		unfinished = append(unfinished, e.Output().Tasks...)
+	}
+	require.Len(t, unfinished, maxLoads)
+
+	require.NoError(t, e.RetrieveOrdered(f.batch))
+	e.drain()
+	require.Empty(t, e.fetched())
+	result, err := unfinished[0].Run(e.cfg, e.store)
+	require.NoError(t, err)
+	e.Finished(result)
+	e.drain()
+	require.Equal(t, []pb.Batch{f.batch}, e.fetched())
+}
+
+// The node's tasks are held up while its lanes go on. Each batch completes and begins an early retrieval. It is then
+// either collected, or ordered and asked for by a caller whose context ends.
+func TestEarlyRetrievalsLeaveABoundedNumberOfLoads(t *testing.T) {
+	for _, end := range []string{"cancelled", "collected"} {
+		t.Run(end, func(t *testing.T) {
+			f, e, _ := busy(t, 0)
+			e.cfg.CacheBytes = 1 << 20
+			e.RetrieveEarly(true)
+			unfinished := 0
+			step := func() {
+				out := e.Output()
+				unfinished += len(out.Tasks)
+				e.Written(out.Writes)
+			}
+			hear := func(from int, msg pb.Message) {
+				parsed, err := Parse(e.cfg, from, Frame(msg))
+				require.NoError(t, err)
+				e.Receive(parsed)
+				step()
+			}
+			for range 1000 {
+				batch := f.batch
+				batch.ID = e.Next(1)
+				hear(1, &pb.Disperse{Batch: batch, Kept: f.half(0, Kept), Spare: f.half(0, Spare)})
+				for peer := 1; peer <= 3; peer++ {
+					hear(peer, &pb.Dones{Dones: []pb.Done{{Batch: batch, Halves: 2}}})
+				}
+				if position := e.Position() + 1; end == "collected" {
+					require.NoError(t, e.Order(Decision{Position: position, Collected: []pb.BatchID{{Lane: 1, Sequence: batch.ID.Sequence + 1}}}))
+				} else {
+					require.NoError(t, e.Order(Decision{Position: position, Batches: []pb.Batch{batch}}))
+					require.NoError(t, e.RetrieveOrdered(batch))
+					step()
+					e.Cancel(batch)
+				}
+				step()
+			}
+			require.Empty(t, e.retrievals)
+			require.Equal(t, maxLoads, unfinished)
+		})
+	}
+}
+
+// One retrieval has two of its three fragments, and waits for a link. Cancelled calls have left their loads, so the next
+// call waits for those and not for a slot, of which all but one are free.
+func TestNoRetrievalYieldsWhileSlotsAreFree(t *testing.T) {
+	h := askHolders(t, 1, 1, 2)
+	h.decide(Decision{Batches: []pb.Batch{h.batch}})
+	prompt := func(peer int, get *pb.Get) (pb.Message, int64) { return h.pruned(peer, get), 0 }
+	h.run(firstTurnTicks, prompt)
+	first, batch := h.retrievals[0], h.retrievals[0].batch
+	for first.roundAt != h.now+1 {
+		h.run(1, prompt)
+	}
+	require.Equal(t, 2, first.fragments)
+	for range maxLoads {
+		require.NoError(t, h.RetrieveOrdered(h.batch))
+		h.Cancel(h.batch)
+	}
+	require.NoError(t, h.RetrieveOrdered(h.batch))
+	unfinished := h.Output().Tasks
+	h.Tick()
+	for _, task := range unfinished {
+		result, err := task.Run(h.cfg, h.store)
+		require.NoError(t, err)
+		h.Finished(result)
+	}
+	h.linkOnly(1, 3)
+	h.run(10*firstTurnTicks, prompt)
+	require.Contains(t, h.seen.Retrieved, Retrieved{Batch: batch, Payload: bytes.Repeat([]byte("payload"), 50)})
+}
