@@ -31,6 +31,7 @@ func Example() {
 	config.EnsureRoot(home)
 	cfg := config.TestConfig().SetRoot(home)
 	cfg.P2P.ListenAddress, cfg.RPC.ListenAddress = "tcp://127.0.0.1:0", ""
+	cfg.P2P.PexReactor = false // With it, CometBFT writes its address book after Stop has returned.
 	signer := privval.GenFilePV(cfg.PrivValidatorKeyFile(), cfg.PrivValidatorStateFile())
 	nodeKey, err := p2p.LoadOrGenNodeKey(cfg.NodeKeyFile())
 	check(err)

@@ -72,9 +72,13 @@ func (p *parts) startComet(ctx context.Context) error {
 	}
 	p.onStop(func() error {
 		p.app.WindDown()
-		err := p.comet.Stop()
+		saved := p.watchAddrBook()
+		if err := p.comet.Stop(); err != nil {
+			return err
+		}
 		p.comet.Wait()
-		return err
+		saved()
+		return nil
 	})
 	p.watch(p.comet.Quit(), func() error { return errors.New("CometBFT has stopped") })
 	return nil
