@@ -45,9 +45,9 @@ func TestRecoveryFromAHalt(t *testing.T) {
 
 func TestTimelineGoesByTheTimeOfExecution(t *testing.T) {
 	records := recordOf([2]int64{100, 10}, [2]int64{200, 10}, [2]int64{300, 50}, [2]int64{700, 0}, [2]int64{3100, 2000}, [2]int64{4100, 10})
-	got := timeline(records, time.Unix(0, 0), time.Unix(4, 0))
-	require.Len(t, got, 2)
-	for i, want := range [][]float64{{0.25, 10, 50}, {3.25, 2000, 2000}} {
+	got := timeline(records, time.Unix(0, 0))
+	require.Len(t, got, 3)
+	for i, want := range [][]float64{{0.25, 10, 50}, {3.25, 2000, 2000}, {4.25, 10, 10}} {
 		require.InEpsilonSlice(t, want, []float64{got[i].AtS, got[i].P50MS, got[i].P99MS}, 0.01)
 	}
 }

@@ -121,7 +121,7 @@ func (c *chain) measure(ctx context.Context, o *observed, p *pacer, fail func(er
 	if err := p.spend(ctx, "measuring", seconds(c.DurationS+c.HaltS)-time.Since(o.from.At)); err != nil {
 		return err
 	}
-	for o.halt != nil && o.halt.ResumedS == 0 { // In a very short run, it may be late.
+	for o.halt != nil && o.halt.ResumedS == 0 || o.outage != nil && o.outage.RestartedS == 0 { // Late, in a very short run.
 		if err := p.tick(ctx, "measuring", p.interval); err != nil {
 			return err
 		}

@@ -72,7 +72,7 @@ func summarize(s Setup, o *observed) (Result, error) {
 	slices.Sort(rates)
 	r.QuorumTxPerS = rates[len(rates)-s.quorum()]
 
-	r.Stages, r.Timeline = stages(records, history, o.from.At), timeline(records, o.start, o.to.At)
+	r.Stages, r.Timeline = stages(records, history, o.from.At), timeline(records, o.start)
 	if o.halt != nil {
 		r.Halt = o.halt.summarize(records, history, o.from.At, o.to.At)
 	}

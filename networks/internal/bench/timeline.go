@@ -20,13 +20,14 @@ type Interval struct {
 	P99MS float64 `json:"p99_ms"`
 }
 
-// timeline leaves out the intervals in which nothing has executed.
-func timeline(records []*probe.Record, start, end time.Time) []Interval {
+// timeline leaves out the intervals in which nothing has executed. It goes on past the measured time,
+// since what executes only then may have waited longest.
+func timeline(records []*probe.Record, start time.Time) []Interval {
 	slots := map[time.Duration][]measure.Sparse{}
 	for _, record := range records {
 		for i, latency := range record.Latencies {
-			if at := time.Unix(0, record.History[i].CommittedNanos); len(latency) > 0 && at.Before(end) {
-				slot := at.Sub(start).Truncate(timelineInterval)
+			if len(latency) > 0 {
+				slot := time.Unix(0, record.History[i].CommittedNanos).Sub(start).Truncate(timelineInterval)
 				slots[slot] = append(slots[slot], latency)
 			}
 		}
