@@ -30,8 +30,9 @@ upgrade-test:
 
 # Every package with tests, but for those that the detector would keep for many minutes: the core's simulator,
 # which has one goroutine, most schedules of the whole node, and the end-to-end tests. Of those, RACE_E2E
-# covers a whole node's life, its changing timeouts and the RPC server. "make race-all" runs them all.
-RACE_E2E := ^(TestValidatorsChangeUnderLoad|TestADeadProposerIsPassedOverUntilItReturns|TestSearch|TestSubscriptionsWithTheStockClient)$$
+# covers a whole node's life in both ways to execute, its changing timeouts and the RPC server.
+# "make race-all" runs them all.
+RACE_E2E := ^(TestValidatorsChangeUnderLoad|TestALiveChainMovesFromStockCometBFT|TestADeadProposerIsPassedOverUntilItReturns|TestSearch|TestSubscriptionsWithTheStockClient)$$
 race:
 	.ci/race -timeout 30m $$($(TESTED) | grep -v -e sim$$ -e /e2e$$)
 	.ci/race ./networks/internal/nodesim -schedules 3

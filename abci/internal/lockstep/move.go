@@ -126,7 +126,7 @@ func (m *Move) finalizeStock(ctx context.Context, req *abci.RequestFinalizeBlock
 			return nil
 		})
 	}
-	response, err := m.Fence(req.Height, d.response)
+	response, err := m.Fence(req.Height, new(*d.response)) // CometBFT writes to what it gets, while the index reads.
 	if err != nil {
 		return nil, m.fail(err)
 	}
