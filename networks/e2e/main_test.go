@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
+	"errors"
 	"flag"
 	"fmt"
 	"io/fs"
@@ -36,27 +37,39 @@ var patience = 4 * time.Minute
 var binary string
 
 func TestMain(m *testing.M) {
-	// Under the race detector, each process would otherwise wait a second before it exits.
-	_ = os.Setenv("GORACE", os.Getenv("GORACE")+" atexit_sleep_ms=0")
 	// Without it, most of a test's time goes to waiting for blocks, so few processors can run more than one each.
 	if mutate.RaceFlag() == nil {
 		_ = flag.Set("test.parallel", fmt.Sprint(max(4, runtime.GOMAXPROCS(0)))) // The command line overrides it.
 	} else {
 		patience *= 3
 	}
-	dir, err := os.MkdirTemp("", "eavid-e2e")
-	if err == nil {
-		binary = filepath.Join(dir, "eavid")
-		err = build(binary, "../../cmd/eavid", mutate.RaceFlag())
-	}
-	code := 1
-	if err == nil {
-		code = m.Run()
-	} else {
+	if err := runTests(m); err != nil {
 		fmt.Println(err)
+		os.Exit(1)
 	}
-	_ = os.RemoveAll(dir)
-	os.Exit(code)
+}
+
+// runTests fails if any process has reported a data race. Its exit code would not do, since many are killed.
+func runTests(m *testing.M) error {
+	dir, err := os.MkdirTemp("", "eavid-e2e")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	binary = filepath.Join(dir, "eavid")
+	races := filepath.Join(dir, "race")
+	// By default, each process would wait a second before it exits.
+	_ = os.Setenv("GORACE", fmt.Sprintf("%s atexit_sleep_ms=0 log_path='%s'", os.Getenv("GORACE"), races))
+	if err := build(binary, "../../cmd/eavid", mutate.RaceFlag()); err != nil {
+		return err
+	}
+	m.Run() // Package testing keeps the exit code.
+	reports, err := filepath.Glob(races + ".*")
+	for _, path := range reports {
+		report, readErr := os.ReadFile(path)
+		err = errors.Join(err, readErr, fmt.Errorf("%s:\n%s", filepath.Base(path), report))
+	}
+	return err
 }
 
 func build(output, pkg string, flags []string) error {
@@ -98,8 +111,7 @@ func configured(edit func(index int, cfg *node.Config)) option {
 	}
 }
 
-// chain is a testnet under test. Every node must stop cleanly at the end, which under the race
-// detector also means that it saw no race.
+// chain is a testnet under test. Every node must stop cleanly at the end.
 type chain struct {
 	*testnet.Cluster
 	t   *testing.T
