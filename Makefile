@@ -22,8 +22,9 @@ check: lint
 
 # The tests that build an earlier release, change a chain's version, or move a chain to lockstep.
 UPGRADES := FirstRelease|LastRelease|UpgradingLate|JoinALazyChain|StopsAtAVersion|ChainMoves
+# The end-to-end tests take longest, so they begin first, and the rest run beside them.
 test:
-	$(GO) test -count 1 -timeout 30m -skip '$(UPGRADES)' $(TESTFLAGS) ./...
+	$(GO) test -count 1 -timeout 30m -skip '$(UPGRADES)' $(TESTFLAGS) ./networks/e2e ./...
 
 upgrade-test:
 	$(GO) test -count 1 -timeout 30m -run '$(UPGRADES)' $(TESTFLAGS) ./...
