@@ -55,7 +55,7 @@ func runTests(m *testing.M) error {
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(dir)
+	defer func() { _ = os.RemoveAll(dir) }()
 	binary = filepath.Join(dir, "eavid")
 	races := filepath.Join(dir, "race")
 	// By default, each process would wait a second before it exits.
