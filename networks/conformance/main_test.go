@@ -11,6 +11,7 @@ import (
 	"github.com/cometbft/cometbft/libs/log"
 	"github.com/stretchr/testify/require"
 
+	"github.com/eavid/eavid/internal/dev/racelog"
 	"github.com/eavid/eavid/networks/internal/testnet"
 )
 
@@ -20,10 +21,13 @@ const patience = 2 * time.Minute
 var nodeLogs = flag.Bool("logs", false, "print the logs of the differential test's nodes")
 
 func TestMain(m *testing.M) {
-	home := os.Getenv(homeVariable)
-	if home == "" {
-		m.Run()
-	} else if err := runNode(home); err != nil {
+	var err error
+	if home := os.Getenv(homeVariable); home == "" {
+		err = racelog.Run(m)
+	} else {
+		err = runNode(home)
+	}
+	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}

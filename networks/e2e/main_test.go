@@ -5,7 +5,6 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
-	"errors"
 	"flag"
 	"fmt"
 	"io/fs"
@@ -27,6 +26,7 @@ import (
 	"github.com/eavid/eavid/client"
 	"github.com/eavid/eavid/dispersal"
 	"github.com/eavid/eavid/internal/dev/mutate"
+	"github.com/eavid/eavid/internal/dev/racelog"
 	"github.com/eavid/eavid/networks/internal/testnet"
 	"github.com/eavid/eavid/node"
 )
@@ -49,7 +49,6 @@ func TestMain(m *testing.M) {
 	}
 }
 
-// runTests fails if any process has reported a data race. Its exit code would not do, since many are killed.
 func runTests(m *testing.M) error {
 	dir, err := os.MkdirTemp("", "eavid-e2e")
 	if err != nil {
@@ -57,19 +56,10 @@ func runTests(m *testing.M) error {
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
 	binary = filepath.Join(dir, "eavid")
-	races := filepath.Join(dir, "race")
-	// By default, each process would wait a second before it exits.
-	_ = os.Setenv("GORACE", fmt.Sprintf("%s atexit_sleep_ms=0 log_path='%s'", os.Getenv("GORACE"), races))
 	if err := build(binary, "../../cmd/eavid", mutate.RaceFlag()); err != nil {
 		return err
 	}
-	m.Run() // Package testing keeps the exit code.
-	reports, err := filepath.Glob(races + ".*")
-	for _, path := range reports {
-		report, readErr := os.ReadFile(path)
-		err = errors.Join(err, readErr, fmt.Errorf("%s:\n%s", filepath.Base(path), report))
-	}
-	return err
+	return racelog.Run(m)
 }
 
 func build(output, pkg string, flags []string) error {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"os/exec"
@@ -15,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/eavid/eavid/internal/dev/mutate"
+	"github.com/eavid/eavid/internal/dev/racelog"
 	"github.com/eavid/eavid/networks/hosts/internal/cluster"
 	"github.com/eavid/eavid/networks/hosts/internal/member"
 )
@@ -25,7 +27,10 @@ func TestMain(m *testing.M) {
 		main()
 		return
 	}
-	m.Run()
+	if err := racelog.Run(m); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
 }
 
 const testLine = 1 << 30
